@@ -1,0 +1,92 @@
+//! Who is asking, in the same terms for every kind of credential.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use serde_json::{Map, Value};
+
+use crate::filter::{Filter, Placeholder, Values};
+
+/// The name, in `accept`, of the gateway's own API keys.
+pub(crate) const KEYS: &str = "keys";
+/// The name, in `accept`, of the product's own keys and logins.
+pub(crate) const UPSTREAM: &str = "upstream";
+
+/// An identity, and what its credential says about it.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Caller {
+    /// Who vouches for the names below: a `[jwt]` entry, [`KEYS`] or [`UPSTREAM`].
+    pub(crate) source: String,
+    pub(crate) user: String,
+    pub(crate) email: Option<String>,
+    pub(crate) groups: Vec<String>,
+    /// The credential has groups that it does not list, so any group may be among them.
+    pub(crate) groups_unknown: bool,
+    pub(crate) roles: Vec<String>,
+    pub(crate) scopes: Vec<String>,
+    pub(crate) scope_use: ScopeUse,
+    /// A limit that the credential itself carries. No role lifts it.
+    pub(crate) confine: Option<Filter>,
+    pub(crate) claims: Map<String, Value>,
+    /// Names the credential in audit records. It is not a secret.
+    pub(crate) credential_id: Option<String>,
+    /// What could not be read from the credential, for the explanation of a denial.
+    pub(crate) notes: Vec<String>,
+}
+
+/// What a credential's scopes do.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum ScopeUse {
+    /// They add to what roles grant.
+    #[default]
+    Grant,
+    /// They only narrow what roles grant.
+    Limit,
+    /// They grant, and nothing else does.
+    Exact,
+}
+
+impl Caller {
+    /// Whether this is a token of an identity provider, the only kind of caller that gets a default role.
+    pub(crate) fn is_token(&self) -> bool {
+        self.source != KEYS && self.source != UPSTREAM
+    }
+
+    /// A key that lists scopes and nothing else is as narrow as it looks, whatever its user's name would bring.
+    pub(crate) fn scope_use_as_key(&self) -> ScopeUse {
+        let only_scopes = !self.scopes.is_empty() && self.roles.is_empty() && self.groups.is_empty();
+        if only_scopes { ScopeUse::Exact } else { ScopeUse::Grant }
+    }
+
+    /// The domain of the mail address or, without one, of the user name.
+    pub(crate) fn domain(&self) -> Option<&str> {
+        self.email.as_deref().unwrap_or(&self.user).rsplit_once('@').map(|(_, domain)| domain)
+    }
+
+    fn local_name(&self) -> &str {
+        let after_domain = self.user.split_once('\\').map(|(_, name)| name);
+        self.user.rsplit_once('@').map(|(name, _)| name).or(after_domain).unwrap_or(&self.user)
+    }
+}
+
+impl Values for Caller {
+    fn values(&self, placeholder: &Placeholder) -> Vec<Cow<'_, str>> {
+        let mut values = match placeholder {
+            Placeholder::Name => vec![self.user.as_str().into()],
+            Placeholder::LocalName => vec![self.local_name().into()],
+            // Part of a list would pass a test that the whole list fails, as in `team!=$user.groups$`.
+            Placeholder::Groups if self.groups_unknown => Vec::new(),
+            Placeholder::Groups => self.groups.iter().map(Into::into).collect(),
+            Placeholder::Claim(path) => path.texts(&self.claims),
+        };
+        values.retain(|value| !value.is_empty());
+        values
+    }
+}
+
+impl fmt::Display for Caller {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.user)
+    }
+}

@@ -1,0 +1,205 @@
+//! `explain`: the verdict on one request, or on a stream of questions, and the rules behind it.
+
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
+
+use serde_json::json;
+
+use super::output::{self, plain};
+use super::question::{Answer, Decision, Identity, Question};
+use super::{Failure, Global, Outcome};
+use crate::config::Config;
+
+const MAX_LINE_BYTES: u64 = 1 << 20;
+
+#[derive(Debug, clap::Args)]
+pub(super) struct Explain {
+    #[command(flatten)]
+    caller: CallerArgs,
+    #[command(flatten)]
+    subject: SubjectArgs,
+    /// The attributes of an object, as JSON, to judge against the caller's restrictions
+    #[arg(long, value_name = "JSON")]
+    object: Option<String>,
+    /// Read questions from standard input and write answers, both as JSON lines
+    #[arg(long, conflicts_with_all = ["CallerArgs", "method", "permission", "object"])]
+    batch: bool,
+}
+
+/// Who asks. With none of these, a caller with no credential.
+#[derive(Debug, clap::Args)]
+pub(super) struct CallerArgs {
+    /// The caller's user name
+    #[arg(long)]
+    user: Option<String>,
+    /// A group of the caller (repeatable)
+    #[arg(long = "group", value_name = "GROUP")]
+    groups: Vec<String>,
+    /// A role that the credential lists (repeatable)
+    #[arg(long = "role", value_name = "ROLE")]
+    roles: Vec<String>,
+    /// A scope of the credential (repeatable)
+    #[arg(long = "scope", value_name = "SCOPE")]
+    scopes: Vec<String>,
+    /// The caller's mail address
+    #[arg(long)]
+    email: Option<String>,
+    /// The token's claims, as JSON
+    #[arg(long, value_name = "JSON")]
+    claims: Option<String>,
+    /// Who vouches for the caller: an issuer's name, `keys` or `upstream` [default: the API's first issuer]
+    #[arg(long)]
+    source: Option<String>,
+    /// Take the caller from the API key with this id
+    #[arg(long, value_name = "ID", conflicts_with_all = ["user", "groups", "roles", "scopes", "email", "claims", "source"])]
+    key: Option<String>,
+}
+
+/// What is asked.
+#[derive(Debug, clap::Args)]
+pub(super) struct SubjectArgs {
+    /// The request's method
+    #[arg(requires = "path")]
+    method: Option<String>,
+    /// The request's path
+    path: Option<String>,
+    /// Ask about a permission instead of a request
+    #[arg(long, conflicts_with = "method")]
+    permission: Option<String>,
+    /// The resource on which the permission is asked
+    #[arg(long, requires = "permission")]
+    resource: Option<String>,
+    /// The resource's owner, where its name does not give it
+    #[arg(long, requires = "resource")]
+    parent: Option<String>,
+    /// The API, where there are several
+    #[arg(long)]
+    api: Option<String>,
+    /// The request's host, where that chooses the API
+    #[arg(long)]
+    host: Option<String>,
+}
+
+impl Explain {
+    pub(super) fn run(self, global: &Global) -> Outcome {
+        let config = global.review()?;
+        if self.batch {
+            return batch(&config, self.subject.api.as_deref());
+        }
+        let object = self.object.as_deref().map(|json| object("--object", json)).transpose()?;
+        let question = Question { caller: self.caller.identity(&config)?, object, ..self.subject.into_question() };
+        if question.request.is_none() && question.permission.is_none() && question.object.is_none() {
+            return Err(Failure::Usage("give a METHOD and a PATH, or `--permission`, `--object` or `--batch`".into()));
+        }
+        let answer = question.answer(&config).map_err(Failure::Usage)?;
+        if global.json {
+            output::json(&answer)?
+        } else {
+            print(&answer)?
+        }
+        Ok(answer.decision == Decision::Allow)
+    }
+}
+
+impl SubjectArgs {
+    pub(super) fn into_question(self) -> Question {
+        let Self { method, path, permission, resource, parent, api, host } = self;
+        let request = method.zip(path).map(|(method, path)| format!("{method} {path}"));
+        Question { api, host, request, permission, resource, parent, ..Question::default() }
+    }
+}
+
+impl CallerArgs {
+    pub(super) fn identity(self, config: &Config) -> Result<Option<Identity>, Failure> {
+        if let Some(id) = &self.key {
+            let key = super::key::find(config, id)?;
+            if key.revoked.is_some() || key.expires.is_some_and(|expires| expires <= jiff::Timestamp::now()) {
+                return Err(Failure::Failed(format!("the key `{id}` is revoked or has expired, so it gets 401")));
+            }
+            let (source, confine) = (Some(crate::caller::KEYS.into()), key.confine.map(|filter| filter.to_string()));
+            return Ok(Some(Identity {
+                source,
+                confine,
+                user: key.user,
+                groups: key.groups,
+                roles: key.roles,
+                scopes: key.scopes,
+                ..Identity::default()
+            }));
+        }
+        let Self { user, groups, roles, scopes, email, claims, source, .. } = self;
+        let is_someone = [&user, &email, &claims, &source].iter().any(|text| text.is_some())
+            || groups.len() + roles.len() + scopes.len() > 0;
+        let claims = claims.map(|json| object("--claims", &json)).transpose()?.unwrap_or_default();
+        Ok(is_someone.then(|| Identity {
+            source,
+            user: user.unwrap_or_default(),
+            email,
+            groups,
+            roles,
+            scopes,
+            claims,
+            ..Identity::default()
+        }))
+    }
+}
+
+fn object(flag: &str, json: &str) -> Result<serde_json::Map<String, serde_json::Value>, Failure> {
+    serde_json::from_str(json).map_err(|error| Failure::Usage(format!("`{flag}` is not a JSON object: {error}")))
+}
+
+/// Each line gets one answer, so the two files stay in step. A line that is no question is denied, and fails the run.
+fn batch(config: &Config, api: Option<&str>) -> Outcome {
+    let (mut input, mut out) = (BufReader::new(io::stdin()), BufWriter::new(io::stdout().lock()));
+    let (mut line, mut all_good) = (Vec::new(), true);
+    for number in 1.. {
+        line.clear();
+        // Answers go out before each wait for input, so that a program can ask one question at a time.
+        if input.buffer().is_empty() {
+            out.flush()?;
+        }
+        let length = input.by_ref().take(MAX_LINE_BYTES).read_until(b'\n', &mut line)?;
+        let text = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line).trim_ascii();
+        let question = match length as u64 {
+            0 => break,
+            MAX_LINE_BYTES if !line.ends_with(b"\n") => {
+                input.skip_until(b'\n').map(|_| Err("the line is longer than 1 MiB".into()))?
+            }
+            _ if text.is_empty() => continue,
+            _ if !text.starts_with(b"{") => Err("a question is a JSON object".into()),
+            _ => serde_json::from_slice::<Question>(text).map_err(|error| error.to_string()),
+        };
+        let answer = question
+            .and_then(|question| Question { api: question.api.or(api.map(String::from)), ..question }.answer(config));
+        all_good &= answer.is_ok();
+        match answer {
+            Ok(answer) => serde_json::to_writer(&mut out, &answer),
+            Err(cause) => serde_json::to_writer(
+                &mut out,
+                &json!({ "decision": "deny", "reason": format!("line {number}: {cause}"), "error": true }),
+            ),
+        }
+        .map_err(io::Error::from)?;
+        out.write_all(b"\n")?;
+    }
+    out.flush()?;
+    Ok(all_good)
+}
+
+fn print(answer: &Answer) -> io::Result<()> {
+    let mut out = io::stdout().lock();
+    let verdict = if answer.decision == Decision::Allow { "allow" } else { "deny" };
+    writeln!(out, "{verdict}: {}", plain(&answer.reason))?;
+    let mut line = |label: &str, text: String| writeln!(out, "  {label:<8} {}", plain(&text));
+    answer.api.iter().try_for_each(|api| line("api", api.clone()))?;
+    answer.route.iter().try_for_each(|route| line("route", format!("{} ({})", route.rule, route.place)))?;
+    if !answer.permissions.is_empty() {
+        let on = answer.resource.as_ref().map(|resource| format!(" on {resource}")).unwrap_or_default();
+        line("needs", format!("{}{on}", answer.permissions.join(", ")))?;
+    }
+    answer.roles.iter().try_for_each(|role| line("holds", format!("role `{}` {}", role.name, role.via)))?;
+    for rule in &answer.rules {
+        line("rule", format!("role `{}`: {} ({})", rule.role.as_deref().unwrap_or_default(), rule.rule, rule.place))?;
+    }
+    answer.open.iter().try_for_each(|check| line("open", check.clone()))?;
+    answer.nearest.iter().try_for_each(|hint| line("nearest", hint.clone()))
+}

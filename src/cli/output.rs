@@ -1,0 +1,41 @@
+//! How commands print. Text from files and tokens never reaches a terminal as control characters.
+
+use std::io::{self, Write};
+
+use comfy_table::{Table, presets};
+use serde::Serialize;
+
+use crate::source::Report;
+
+pub(super) fn json(value: &impl Serialize) -> io::Result<()> {
+    let mut out = io::stdout().lock();
+    serde_json::to_writer_pretty(&mut out, value)?;
+    writeln!(out)
+}
+
+pub(super) fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> io::Result<()> {
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING).set_header(header);
+    for row in rows {
+        table.add_row(row.map(|cell| plain(&cell)));
+    }
+    table.column_iter_mut().for_each(|column| drop(column.set_padding((0, 2))));
+    writeln!(io::stdout(), "{}", table.trim_fmt())
+}
+
+/// Warnings first, so that the errors are what stays on the screen.
+pub(super) fn diagnostics(report: &Report, with_warnings: bool, mut out: impl Write) -> io::Result<()> {
+    report
+        .warnings()
+        .filter(|_| with_warnings)
+        .chain(report.errors())
+        .try_for_each(|diagnostic| writeln!(out, "{}\n", diagnostic.render()))
+}
+
+pub(super) fn plain(text: &str) -> String {
+    text.chars().map(|c| if c.is_control() { c.escape_default().collect() } else { c.to_string() }).collect()
+}
+
+pub(super) fn count(number: usize, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}

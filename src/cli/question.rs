@@ -1,0 +1,310 @@
+//! One question to a config, and its answer with the reasons. `explain` and `who` both ask through here.
+
+use http::Method;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+
+use crate::caller::{Caller, KEYS, ScopeUse};
+use crate::config::{Api, Config};
+use crate::filter::{Filter, Reach};
+use crate::gate::{self, Denial, decide};
+use crate::policy::{self, Basis, Denied, Standing};
+use crate::route::CanonicalPath;
+use crate::source::{Place, closest};
+
+/// A line of `explain --batch`. An empty string counts as absent.
+#[derive(Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Question {
+    /// Comes back in the answer.
+    pub(super) id: Option<Value>,
+    pub(super) api: Option<String>,
+    pub(super) host: Option<String>,
+    pub(super) caller: Option<Identity>,
+    pub(super) request: Option<String>,
+    pub(super) permission: Option<String>,
+    pub(super) resource: Option<String>,
+    pub(super) parent: Option<String>,
+    pub(super) object: Option<Map<String, Value>>,
+    /// Judges `object` by this named restriction in place of `confine`.
+    pub(super) restriction: Option<String>,
+}
+
+/// A caller as a person describes one.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct Identity {
+    pub(super) source: Option<String>,
+    pub(super) user: String,
+    pub(super) email: Option<String>,
+    pub(super) groups: Vec<String>,
+    pub(super) groups_unknown: bool,
+    pub(super) roles: Vec<String>,
+    pub(super) scopes: Vec<String>,
+    pub(super) scope_use: Option<ScopeUse>,
+    pub(super) confine: Option<String>,
+    pub(super) claims: Map<String, Value>,
+}
+
+#[derive(Debug, Default, Serialize)]
+pub(super) struct Answer {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) id: Option<Value>,
+    pub(super) decision: Decision,
+    pub(super) reason: String,
+    pub(super) api: Option<String>,
+    pub(super) route: Option<Cited>,
+    pub(super) permissions: Vec<String>,
+    pub(super) resource: Option<String>,
+    /// The rules that decided.
+    pub(super) rules: Vec<Cited>,
+    pub(super) roles: Vec<HeldRole>,
+    /// The caller's whole set of granted names and scopes.
+    pub(super) scopes: Vec<String>,
+    /// The filter that limits the objects.
+    pub(super) restriction: Option<String>,
+    /// Checks that need the objects themselves, and so are still to come.
+    pub(super) open: Vec<String>,
+    pub(super) nearest: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Decision {
+    Allow,
+    #[default]
+    Deny,
+}
+
+/// A rule, with its place in the operator's own file.
+#[derive(Debug, Serialize)]
+pub(super) struct Cited {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) role: Option<String>,
+    pub(super) rule: String,
+    pub(super) file: String,
+    pub(super) line: Option<usize>,
+    #[serde(skip)]
+    pub(super) place: Place,
+}
+
+#[derive(Debug, Serialize)]
+pub(super) struct HeldRole {
+    pub(super) name: String,
+    pub(super) via: String,
+}
+
+impl Question {
+    /// `Err` is a question that cannot be asked.
+    pub(super) fn answer(&self, config: &Config) -> Result<Answer, String> {
+        let api = self.api(config)?;
+        let caller = self.caller.clone().zip(api).map(|(identity, api)| identity.into_caller(api)).transpose()?;
+        let answer = api.map(|api| self.answer_for(api, caller.as_ref())).transpose()?;
+        Ok(Answer { id: self.id.clone(), ..answer.unwrap_or_else(|| Answer::deny("no API has this host and path")) })
+    }
+
+    /// The API that the question names, or else the one that would get its request.
+    pub(super) fn api<'a>(&self, config: &'a Config) -> Result<Option<&'a Api>, String> {
+        let path = self.request_line()?.and_then(|(_, path)| CanonicalPath::parse(path).ok());
+        match (present(&self.api), path) {
+            (None, Some(path)) if config.apis.len() > 1 || self.host.is_some() => {
+                let chosen =
+                    gate::choose(&config.apis, self.host.as_deref().unwrap_or_default(), &path).map(|(api, _)| api);
+                let is_twin = |api: &Api, other: &Api| {
+                    (&other.gate.hosts, &other.gate.prefix) == (&api.gate.hosts, &api.gate.prefix)
+                };
+                match chosen {
+                    Some(api) if config.apis.iter().filter(|other| is_twin(api, other)).count() == 1 => Ok(Some(api)),
+                    None if self.host.is_some() => Ok(None),
+                    _ => pick_api(config, None).map(Some),
+                }
+            }
+            (name, _) => pick_api(config, name).map(Some),
+        }
+    }
+
+    pub(super) fn answer_for(&self, api: &Api, caller: Option<&Caller>) -> Result<Answer, String> {
+        let standing = api.gate.policy.standing(caller);
+        let (mut answer, reach) = match (self.request_line()?, present(&self.permission), &self.object) {
+            (Some((method, path)), None, _) => judge_request(api, &method, path, &standing),
+            (None, Some(permission), _) => judge_permission(
+                policy::Question { permission, resource: present(&self.resource), parent: present(&self.parent) },
+                &standing,
+            ),
+            (None, None, Some(_)) if caller.is_none() && standing.roles().next().is_none() => {
+                (Answer::deny(Denial::Anonymous), None)
+            }
+            (None, None, Some(_)) => match present(&self.restriction)
+                .map_or_else(|| standing.confinement(), |name| standing.restriction(name))
+            {
+                Ok(reach) => (Answer::allow("the object is within the caller's reach"), Some(reach)),
+                Err(denied) => (Answer::deny(denied), None),
+            },
+            _ => return Err("a question has `request`, `permission` or `object`, and not both of the first two".into()),
+        };
+
+        let filter = reach.as_ref().and_then(Reach::filter);
+        answer.restriction = filter.map(Filter::to_string);
+        match (&self.object, &reach, filter) {
+            (Some(object), Some(reach), Some(filter))
+                if !reach.admits(object, &api.gate.policy.definition().columns) =>
+            {
+                (answer.decision, answer.reason) = (Decision::Deny, format!("the object is outside `{filter}`"));
+            }
+            (None, _, Some(filter)) => answer.open.push(format!("each object must match `{filter}`")),
+            _ => {}
+        }
+        if filter.is_some() || answer.reason.contains("is restricted to") {
+            let filters = standing.roles().flat_map(|(role, _)| role.filters().map(move |filter| (role, filter)));
+            answer
+                .rules
+                .extend(filters.map(|(role, filter)| Cited::new(Some(&role.name), &filter.value, &filter.place)));
+        }
+        answer.api = Some(api.gate.name.clone());
+        answer.roles = standing
+            .roles()
+            .map(|(role, via)| HeldRole { name: role.name.value.clone(), via: via.to_string() })
+            .collect();
+        answer.scopes = standing.granted_names().into_iter().map(String::from).collect();
+        Ok(answer)
+    }
+
+    fn request_line(&self) -> Result<Option<(Method, &str)>, String> {
+        let Some(line) = present(&self.request) else { return Ok(None) };
+        let (method, target) = line.trim().split_once(' ').unwrap_or_default();
+        let method = method
+            .to_ascii_uppercase()
+            .parse()
+            .map_err(|_| format!("`{line}` is not a method and a path, such as `GET /alerts`"))?;
+        Ok(Some((method, target.trim().split('?').next().unwrap_or_default())))
+    }
+}
+
+pub(super) fn pick_api<'a>(config: &'a Config, name: Option<&str>) -> Result<&'a Api, String> {
+    let names = || config.apis.iter().map(|api| api.gate.name.as_str());
+    let all = || names().collect::<Vec<_>>().join(", ");
+    match (name, config.apis.as_slice()) {
+        (None, [only]) => Ok(only),
+        (None, _) => Err(format!("there are several APIs, so name one: {}", all())),
+        (Some(name), _) => config.api(name).ok_or_else(|| match closest(name, names()) {
+            Some(meant) => format!("unknown API `{name}`; did you mean `{meant}`?"),
+            None => format!("unknown API `{name}`; there are {}", all()),
+        }),
+    }
+}
+
+/// The path may be written as a client sends it or without the API's prefix.
+fn judge_request(api: &Api, method: &Method, path: &str, standing: &Standing) -> (Answer, Option<Reach>) {
+    let below_prefix = CanonicalPath::parse(path).map(|path| path.strip_prefix(&api.gate.prefix).unwrap_or(path));
+    let request = match below_prefix.and_then(|path| api.gate.route(method, path)) {
+        Ok(request) => request,
+        Err(error) => return (Answer::deny(error), None),
+    };
+    let resource = request.resource();
+    let (answer, reach) = match decide(&request, standing) {
+        Ok(permit) => (Answer::granted(&permit, permit.bases()), Some(permit.reach().clone())),
+        Err(Denial::Lacks { needed, cause }) => {
+            (Answer::lacking(&cause, policy::Question::new(needed, resource.as_deref()), standing), None)
+        }
+        Err(denial) => (Answer::deny(denial), None),
+    };
+    let route = request.route().map(|route| Cited::new(None, &route.pattern.value, &route.pattern.place));
+    let permissions =
+        request.route().into_iter().flat_map(|route| route.permissions()).map(|name| name.value.clone()).collect();
+    (Answer { route, permissions, resource, ..answer }, reach)
+}
+
+fn judge_permission(question: policy::Question, standing: &Standing) -> (Answer, Option<Reach>) {
+    let (answer, reach) = match standing.ask(question).and_then(|allowed| Ok((standing.confinement()?, allowed))) {
+        Ok((confinement, allowed)) => {
+            (Answer::granted(allowed.basis, &[allowed.basis]), Some(allowed.reach.and(confinement)))
+        }
+        Err(denied) => (Answer::lacking(&denied, question, standing), None),
+    };
+    (
+        Answer {
+            permissions: vec![question.permission.into()],
+            resource: question.resource.map(String::from),
+            ..answer
+        },
+        reach,
+    )
+}
+
+impl Answer {
+    pub(super) fn deny(reason: impl ToString) -> Self {
+        Self { reason: reason.to_string(), ..Self::default() }
+    }
+
+    fn allow(reason: impl ToString) -> Self {
+        Self { decision: Decision::Allow, ..Self::deny(reason) }
+    }
+
+    fn granted(reason: impl ToString, bases: &[Basis]) -> Self {
+        let cite = |basis: &Basis| match basis {
+            Basis::Grant(role, grant) => Some(Cited::new(Some(&role.name), grant, &grant.permission.place)),
+            Basis::Scope(_) => None,
+        };
+        Self { rules: bases.iter().filter_map(cite).collect(), ..Self::allow(reason) }
+    }
+
+    fn lacking(denied: &Denied, question: policy::Question, standing: &Standing) -> Self {
+        let mut answer = Self::deny(denied);
+        match denied {
+            Denied::NotGranted { permission } => {
+                answer.nearest = Some(standing.nearest_grant(policy::Question { permission, ..question }).to_string())
+            }
+            Denied::Refused { role, rule, .. } => {
+                answer.rules.push(Cited::new(Some(&role.name), format!("refuse {}", rule.value), &rule.place))
+            }
+            Denied::OutsideScopes { .. } | Denied::GroupsUnknown { .. } | Denied::Unconfined => {}
+        }
+        answer
+    }
+}
+
+impl Cited {
+    fn new(role: Option<&String>, rule: impl ToString, place: &Place) -> Self {
+        Self {
+            role: role.cloned(),
+            rule: rule.to_string(),
+            file: place.file().into(),
+            line: place.line(),
+            place: place.clone(),
+        }
+    }
+}
+
+impl Identity {
+    /// With no `source`, the caller has a token of the API's first issuer or, where it has only keys, a key.
+    pub(super) fn into_caller(self, api: &Api) -> Result<Caller, String> {
+        let source = self.source.or_else(|| api.sources.own.first().cloned()).unwrap_or_default();
+        if api.sources.find(&source).is_none() && !api.sources.own.contains(&source) {
+            return Err(format!("the API `{}` does not accept `{source}`", api.gate.name));
+        }
+        let mut caller = Caller {
+            user: self.user,
+            email: self.email,
+            groups: self.groups,
+            groups_unknown: self.groups_unknown,
+            roles: self.roles,
+            scopes: self.scopes,
+            confine: self.confine.map(|filter| filter.parse()).transpose()?,
+            claims: self.claims,
+            source,
+            ..Caller::default()
+        };
+        match api.accepted.issuer(&caller.source) {
+            Some(issuer) if issuer.claims.scopes.is_empty() => caller.scopes.clear(),
+            Some(issuer) => caller.scope_use = issuer.claims.scope_use,
+            None if caller.source == KEYS => caller.scope_use = caller.scope_use_as_key(),
+            None => {}
+        }
+        caller.scope_use = self.scope_use.unwrap_or(caller.scope_use);
+        Ok(caller)
+    }
+}
+
+fn present(text: &Option<String>) -> Option<&str> {
+    text.as_deref().filter(|text| !text.is_empty())
+}

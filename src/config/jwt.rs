@@ -1,0 +1,137 @@
+//! The `[jwt.NAME]` tables.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use secrecy::ExposeSecret;
+
+use super::Loader;
+use crate::caller::{KEYS, ScopeUse, UPSTREAM};
+use crate::identity::{ClaimMap, Issuer, KeySet, KeySource, KeyUrl, RemoteKeySets, RemoteSettings};
+use crate::source::toml::{Item, Table};
+use crate::source::{Located, Report};
+use crate::upstream::Endpoint;
+
+pub(super) fn read(
+    name: Located<String>,
+    item: Item,
+    loader: &mut Loader,
+    key_sets: &RemoteKeySets,
+) -> Option<Arc<Issuer>> {
+    if [KEYS, UPSTREAM].contains(&name.as_str()) {
+        loader.report.error(
+            &name.place,
+            format!("`{}` has a meaning of its own in `accept`, so an issuer cannot have that name", name.value),
+        );
+    }
+    let mut table = item.table(&mut loader.report)?;
+    let issuer = table.require("issuer", &mut loader.report).and_then(|item| item.string(&mut loader.report));
+    let audiences = table.require("audience", &mut loader.report).map(|item| {
+        let audiences: Vec<_> = item.strings(&mut loader.report).into_iter().map(|audience| audience.value).collect();
+        if audiences.is_empty() || audiences.iter().any(String::is_empty) {
+            loader.report.error(&item.place(), "an audience cannot be empty");
+        }
+        audiences
+    });
+    let claims = read_claims(&mut table, &mut loader.report);
+    let leeway = loader.duration(&mut table, "leeway").map_or(60, |leeway| leeway.as_secs().min(86_400) as u32);
+    let keys = read_keys(&mut table, issuer.as_ref(), loader, key_sets);
+    table.finish(&mut loader.report);
+    // Without its keys, as in a review, an issuer still says how tokens are read. It accepts none.
+    let keys = keys.unwrap_or_else(|| KeySource::Fixed(Arc::default()));
+    Some(Arc::new(Issuer { name: name.value, issuer: issuer?.value, audiences: audiences?, claims, leeway, keys }))
+}
+
+fn read_claims(table: &mut Table, report: &mut Report) -> ClaimMap {
+    let mut map = ClaimMap::default();
+    if let Some(mut claims) = table.table("claims", report) {
+        let ClaimMap { user, email, audience, groups, roles, scopes, .. } = &mut map;
+        for (key, paths) in [
+            ("user", user),
+            ("email", email),
+            ("audience", audience),
+            ("groups", groups),
+            ("roles", roles),
+            ("scopes", scopes),
+        ] {
+            let Some(item) = claims.get(key) else { continue };
+            let named: Vec<_> =
+                item.list().iter().filter_map(|item| Some(item.parsed(report, str::parse)?.value)).collect();
+            // `scp` is another spelling of `scope`, also where the config names that.
+            if key != "scopes" || paths.get(..1) != Some(named.as_slice()) {
+                *paths = named;
+            }
+        }
+        claims.finish(report);
+    }
+    let uses = [("grant", Some(ScopeUse::Grant)), ("limit", Some(ScopeUse::Limit)), ("ignore", None)];
+    match table.get("scopes").and_then(|item| item.choice(&uses, report)) {
+        Some(Some(scope_use)) => map.scope_use = scope_use,
+        Some(None) => map.scopes.clear(),
+        None => {}
+    }
+    map
+}
+
+fn read_keys(
+    table: &mut Table,
+    issuer: Option<&Located<String>>,
+    loader: &mut Loader,
+    key_sets: &RemoteKeySets,
+) -> Option<KeySource> {
+    let [file, url, secret] = ["jwks_file", "jwks_url", "secret"].map(|key| table.get(key));
+    let trust = loader.trust(table);
+    let token_file = table.string("token_file", &mut loader.report).map(|file| loader.path(&file));
+    let refresh = loader.duration(table, "refresh").unwrap_or(Duration::from_secs(300)).max(Duration::from_secs(1));
+    let max_age = loader.duration(table, "max_age").unwrap_or(Duration::from_secs(86_400));
+    if max_age <= refresh {
+        loader.report.error(table.place(), "`max_age` must be longer than `refresh`");
+    }
+
+    let (url, is_discovery) = match (file, url, secret) {
+        (Some(file), None, None) => {
+            let place = file.place();
+            let keys = loader
+                .key_material(file, |text, report| KeySet::from_file(text, |cause| drop(report.warn(&place, cause))));
+            return keys.map(KeySource::Fixed);
+        }
+        (None, None, Some(secret)) => {
+            let secret = loader.secret(secret)?;
+            if secret.expose_secret().len() < 32 {
+                loader
+                    .report
+                    .warn(&secret.place, "the secret is shorter than 32 bytes, so it may be guessed from any token");
+            }
+            return loader
+                .report
+                .take(&secret.place, KeySet::from_secret(secret.expose_secret()))
+                .map(KeySource::Fixed);
+        }
+        (None, Some(url), None) => (url.string(&mut loader.report)?, false),
+        (None, None, None) => (
+            issuer?.clone().map(|issuer| format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/'))),
+            true,
+        ),
+        _ => {
+            return loader
+                .report
+                .take(table.place(), Err("an issuer takes only one of `jwks_file`, `jwks_url` and `secret`"));
+        }
+    };
+    let hint =
+        if is_discovery { ", so its keys cannot be discovered; set `jwks_url`, `jwks_file` or `secret`" } else { "" };
+    let endpoint =
+        loader.report.take(&url.place, Endpoint::new(&url, &trust).map_err(|cause| format!("{cause}{hint}")))?;
+    if !endpoint.is_private() {
+        loader.report.warn(&url.place, "keys are fetched without TLS, so whoever is on the way can forge tokens");
+    }
+    let url = if is_discovery { KeyUrl::Discovery(endpoint) } else { KeyUrl::Direct(endpoint) };
+    Some(KeySource::Remote(key_sets.get(RemoteSettings {
+        issuer: issuer?.value.clone(),
+        url,
+        trust,
+        token_file,
+        refresh,
+        max_age,
+    })))
+}

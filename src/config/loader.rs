@@ -1,0 +1,117 @@
+//! What every part of a load shares: the files, the report, and the kinds of value that stand in many places.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use secrecy::SecretString;
+
+use crate::source::toml::{Item, Table};
+use crate::source::{Files, Located, Place, Report};
+use crate::upstream::Trust;
+
+/// Why a config is loaded, which decides how much of it must be there.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Purpose {
+    Serve,
+    /// Like serving, but perhaps on a machine that has no secrets.
+    Check,
+    /// Only routes and policy are used.
+    Review,
+}
+
+pub(super) struct Loader {
+    pub(super) files: Files,
+    pub(super) report: Report,
+    pub(super) purpose: Purpose,
+    folder: PathBuf,
+}
+
+impl Loader {
+    pub(super) fn new(config: &Path, purpose: Purpose) -> Self {
+        Self {
+            files: Files::default(),
+            report: Report::default(),
+            purpose,
+            folder: config.parent().unwrap_or(config).into(),
+        }
+    }
+
+    pub(super) fn folder(&self) -> &Path {
+        &self.folder
+    }
+
+    pub(super) fn path(&self, relative: &str) -> PathBuf {
+        self.folder.join(relative)
+    }
+
+    /// Reports a part that only `serve` needs, and stands for its absence.
+    pub(super) fn needed_to_serve<T>(&mut self, place: &Place, message: &str) -> Option<T> {
+        match self.purpose {
+            Purpose::Serve => drop(self.report.error(place, message)),
+            Purpose::Check => drop(self.report.warn(place, message).help("`serve` needs it")),
+            Purpose::Review => {}
+        }
+        None
+    }
+
+    /// Reads and parses a file of keys or certificates.
+    pub(super) fn key_material<T>(
+        &mut self,
+        item: Item,
+        parse: impl FnOnce(&str, &mut Report) -> Result<T, String>,
+    ) -> Option<T> {
+        let name = item.string(&mut self.report).filter(|_| self.purpose != Purpose::Review)?;
+        let text = self.report.take(&name.place, self.files.read_secret(&self.folder.join(&name.value)))?;
+        let parsed = parse(&text, &mut self.report).map_err(|cause| format!("`{}`: {cause}", name.value));
+        self.report.take(&name.place, parsed)
+    }
+
+    /// The table's `ca_file`, or else the system's authorities.
+    pub(super) fn trust(&mut self, table: &mut Table) -> Trust {
+        table.get("ca_file").and_then(|item| self.key_material(item, |pem, _| Trust::from_pem(pem))).unwrap_or_default()
+    }
+
+    /// A string, `{ env = "NAME" }` or `{ file = "path" }`.
+    pub(super) fn secret(&mut self, item: Item) -> Option<Located<SecretString>> {
+        let place = item.place();
+        let text = if item.is_table() {
+            let mut table = item.table(&mut self.report)?;
+            let (env, file) = (table.string("env", &mut self.report), table.string("file", &mut self.report));
+            table.finish(&mut self.report);
+            let found = match (env, file) {
+                (Some(name), None) => std::env::var(&name.value)
+                    .map_err(|_| format!("the environment variable `{}` is not set", name.value)),
+                (None, Some(file)) => {
+                    self.files.read_secret(&self.folder.join(&file.value)).map_err(|error| error.to_string())
+                }
+                _ => {
+                    return self
+                        .report
+                        .take(&place, Err("a secret is a string, `{ env = \"NAME\" }` or `{ file = \"path\" }`"));
+                }
+            };
+            match found {
+                Ok(text) => text.trim_end_matches(['\r', '\n']).to_owned(),
+                Err(cause) => return self.needed_to_serve(&place, &cause),
+            }
+        } else {
+            item.string(&mut self.report)?.value
+        };
+        if text.is_empty() {
+            return self.report.take(&place, Err("the secret is empty"));
+        }
+        Some(place.holding(text.into()))
+    }
+
+    pub(super) fn duration(&mut self, table: &mut Table, key: &'static str) -> Option<Duration> {
+        table.get(key)?.parsed(&mut self.report, duration).map(|duration| duration.value)
+    }
+}
+
+/// `500ms`, `30s`, `1h 30m`, `90d`. A day is 24 hours.
+pub(crate) fn duration(text: &str) -> Result<Duration, String> {
+    let start = jiff::Timestamp::now().to_zoned_datetime(jiff::tz::TimeZone::UTC);
+    let span = text.trim().parse::<jiff::Span>().and_then(|span| span.to_duration(&start)).ok();
+    span.and_then(|span| Duration::try_from(span).ok())
+        .ok_or_else(|| format!("`{text}` is not a length of time, such as `30s`, `5m` or `90d`"))
+}

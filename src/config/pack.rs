@@ -1,0 +1,117 @@
+//! Packs: a product's routes, policy and habits, as data. An API's own table takes the same keys, and adds to them.
+
+use std::sync::Arc;
+
+use http::HeaderName;
+
+use super::{ErrorBody, Loader, Purpose, policy, routes};
+use crate::identity::Carriers;
+use crate::policy::Definition;
+use crate::products::{self, ProductLogin};
+use crate::route::Route;
+use crate::source::toml::{Document, Table};
+use crate::source::{Located, Report, Source};
+
+#[derive(Default)]
+pub(super) struct Pack {
+    /// The name of a pack that is built in.
+    pub(super) name: Option<String>,
+    pub(super) policy: Definition,
+    pub(super) routes: Vec<Route>,
+    pub(super) habits: Habits,
+    starter: Starter,
+}
+
+/// How a product's server and clients talk.
+#[derive(Default)]
+pub(super) struct Habits {
+    pub(super) error_body: ErrorBody,
+    pub(super) carriers: Carriers,
+    pub(super) strip_headers: Vec<String>,
+    /// The header that takes the upstream's secret as it is, in place of `Authorization`.
+    pub(super) secret_header: Option<HeaderName>,
+    pub(super) login: Option<ProductLogin>,
+}
+
+/// What `init` takes from a pack.
+#[derive(Default)]
+pub(crate) struct Starter {
+    /// The usual name of the environment variable that holds the upstream's secret.
+    pub(crate) secret_env: Option<String>,
+    /// The role of the first key.
+    pub(crate) first_role: Option<String>,
+    /// Config text, with `{api}` for the API's name.
+    pub(crate) text: String,
+    /// Whether the product's own credentials can be accepted.
+    pub(crate) has_own_credentials: bool,
+}
+
+pub(crate) fn starter(name: &Located<String>) -> Result<Starter, Report> {
+    let mut loader = Loader::new("".as_ref(), Purpose::Review);
+    let pack = Pack::load(name, &mut loader);
+    let has_own_credentials = pack.habits.login.is_some_and(|login| login.has_own_credentials);
+    if loader.report.has_errors() { Err(loader.report) } else { Ok(Starter { has_own_credentials, ..pack.starter }) }
+}
+
+impl Pack {
+    /// `name` is that of a built-in pack, or a path.
+    pub(super) fn load(name: &Located<String>, loader: &mut Loader) -> Self {
+        let built_in = products::packs().find(|(known, _)| *known == name.value);
+        let source = match built_in {
+            Some((name, text)) => Some(Source::new(format!("pack {name}"), text)),
+            None if name.contains(['/', '\\', '.']) => {
+                loader.report.take(&name.place, loader.files.read(&loader.path(name)))
+            }
+            None => {
+                let known: Vec<_> = products::packs().map(|(name, _)| name).collect();
+                let help = format!("write the path of a file, or one of {}", known.join(", "));
+                loader
+                    .report
+                    .error(&name.place, format!("unknown pack `{}`", name.value))
+                    .help(help)
+                    .suggest(name, known);
+                None
+            }
+        };
+        let pack = source.and_then(|source| Self::read(&source, &mut loader.report)).unwrap_or_default();
+        Self { name: built_in.map(|(name, _)| name.into()), ..pack }
+    }
+
+    fn read(source: &Arc<Source>, report: &mut Report) -> Option<Self> {
+        let document = Document::parse(source, report)?;
+        let (mut table, mut pack) = (document.root(), Self::default());
+        super::check_version(&mut table, report);
+        table.string("covers", report);
+        pack.habits.read(&mut table, report);
+        policy::read(&mut table, &mut pack.policy, &[], report);
+        routes::read(&mut table, &mut pack.routes, report);
+        if let Some(mut init) = table.table("init", report) {
+            let [secret_env, first_role, text] =
+                ["secret_env", "first_role", "text"].map(|key| init.string(key, report).map(|text| text.value));
+            pack.starter =
+                Starter { secret_env, first_role, text: text.unwrap_or_default(), has_own_credentials: false };
+            init.finish(report);
+        }
+        table.finish(report);
+        Some(pack)
+    }
+}
+
+impl Habits {
+    pub(super) fn read(&mut self, table: &mut Table, report: &mut Report) {
+        if let Some(body) = table.get("error_body").and_then(|item| item.parsed(report, str::parse)) {
+            self.error_body = body.value;
+        }
+        let mut headers = |key| -> Vec<HeaderName> {
+            let parse = |name: &str| name.parse().map_err(|_| format!("`{name}` is not the name of a header"));
+            let items = table.get(key).map(|item| item.list()).unwrap_or_default();
+            items.iter().filter_map(|item| Some(item.parsed(report, parse)?.value)).collect()
+        };
+        self.carriers.headers.extend(headers("key_headers"));
+        self.strip_headers.extend(headers("strip_headers").iter().map(HeaderName::to_string));
+        self.secret_header = headers("secret_header").pop().or(self.secret_header.take());
+        self.carriers.parameters.extend(table.strings("key_parameters", report).into_iter().map(|name| name.value));
+        let logins: Vec<_> = products::logins().collect();
+        self.login = table.get("login").and_then(|item| item.choice(&logins, report)).or(self.login);
+    }
+}

@@ -1,0 +1,174 @@
+//! Native policy: the roles and rules in a pack or an API's table.
+
+use std::sync::Arc;
+
+use indexmap::IndexMap;
+
+use crate::filter::{Filter, Text};
+use crate::policy::{Assignment, Definition, Grant, Holder, ParentRule, Role, Within};
+use crate::source::toml::{Item, Table};
+use crate::source::{Located, Report};
+
+/// Keys that only say who holds a role. With no others, a table assigns a role that exists instead of defining one.
+const HOLDER_KEYS: [&str; 7] = ["users", "groups", "domains", "claims", "everyone", "from", "holders"];
+
+/// Adds the table's policy to `definition`. A role named in `replaceable` gives way to a new one of the same name.
+pub(super) fn read(table: &mut Table, definition: &mut Definition, replaceable: &[String], report: &mut Report) {
+    definition.permissions.extend(plain(table.strings("permissions", report)));
+    for (key, target) in [("implied_by", &mut definition.implied_by), ("also_needs", &mut definition.also_needs)] {
+        target
+            .extend(table.named(key, report).into_iter().map(|(name, item)| (name.value, plain(item.strings(report)))));
+    }
+    definition.aliases.extend(pairs(table, "aliases", report).map(|(old, new)| (old.value, new)));
+    for (child, parent) in pairs(table, "parent_rules", report) {
+        let rule = report.take(&child.place, ParentRule::new(&child, &parent));
+        definition.resources.rules.extend(rule.filter(|rule| !definition.resources.rules.contains(rule)));
+    }
+    definition.resources.parents.extend(pairs(table, "parents", report).map(|(child, parent)| (child.value, parent)));
+    if let Some(mut columns) = table.table("columns", report) {
+        definition.columns.known.extend(plain(columns.strings("known", report)));
+        definition.columns.lists.extend(plain(columns.strings("lists", report)));
+        definition
+            .columns
+            .variables
+            .extend(columns.strings("variables", report).iter().map(|name| name.to_lowercase()));
+        columns.finish(report);
+    }
+    for (key, target) in
+        [("loose_names", &mut definition.loose_names), ("require_confine", &mut definition.require_confine)]
+    {
+        *target = table.flag(key, report).unwrap_or(*target);
+    }
+    for (key, target) in [("default_role", &mut definition.default_role), ("guest_role", &mut definition.guest_role)] {
+        match table.get(key) {
+            Some(item) if item.as_flag() == Some(false) => *target = None,
+            Some(item) => *target = item.string(report).filter(|name| !name.is_empty()),
+            None => {}
+        }
+    }
+
+    let earlier: IndexMap<_, _> = definition
+        .roles
+        .iter()
+        .map(|role| (role.name.value.clone(), (role.protected, role.name.place.clone())))
+        .collect();
+    for (name, item) in table.named("roles", report) {
+        let Some(mut table) = item.table(report) else { continue };
+        let only_assigns = table.entries().iter().all(|(key, _)| HOLDER_KEYS.contains(&key.as_str()));
+        read_holders(&mut table, &name, &mut definition.assignments, report);
+        for mut more in
+            table.get("holders").iter().flat_map(Item::list).filter_map(|item| item.table(report)).collect::<Vec<_>>()
+        {
+            read_holders(&mut more, &name, &mut definition.assignments, report);
+            more.finish(report);
+        }
+        let role = read_role(&mut table, name, report);
+        table.finish(report);
+        match earlier.get(&role.name.value) {
+            Some(_) if only_assigns => {}
+            Some((true, place)) => {
+                report
+                    .error(
+                        &role.name.place,
+                        format!("the role `{}` is protected, so it cannot be changed or redefined", role.name.value),
+                    )
+                    .also(place, "defined here")
+                    .help("give it `users` or `groups` alone, or make it the `parent` of a new role");
+            }
+            Some(_) if replaceable.contains(&role.name) => {
+                definition.roles.retain(|old| old.name.value != role.name.value);
+                definition.roles.push(role);
+            }
+            _ => definition.roles.push(role),
+        }
+    }
+}
+
+fn read_holders(table: &mut Table, role: &str, assignments: &mut Vec<Assignment>, report: &mut Report) {
+    let from = table.string("from", report).map(|source| source.value);
+    let mut assign =
+        |holder, place: &_| assignments.push(Assignment { from: from.clone(), ..Assignment::new(role, holder, place) });
+    let user = |name: String| if name == "*" { Holder::Everyone } else { Holder::User(name) };
+    for (key, holder) in [("users", user as fn(_) -> _), ("groups", Holder::Group), ("domains", Holder::Domain)] {
+        table.strings(key, report).into_iter().for_each(|name| assign(holder(name.value), &name.place));
+    }
+    if let Some(item) = table.get("everyone").filter(|item| item.flag(report) == Some(true)) {
+        assign(Holder::Everyone, &item.place());
+    }
+    for item in table.get("claims").iter().flat_map(Item::list) {
+        let Some(entries) = item.table(report).map(|claims| claims.entries()) else { continue };
+        if entries.is_empty() {
+            report.error(&item.place(), "`claims` names no claim").help("for every caller, write `everyone = true`");
+        }
+        let wanted = |(path, item): &(Located<String>, Item)| {
+            let values = item.as_flag().map_or_else(|| plain(item.strings(report)), |flag| vec![flag.to_string()]);
+            Some((report.take(&path.place, path.parse())?, values))
+        };
+        assign(Holder::Claims(entries.iter().filter_map(wanted).collect()), &item.place());
+    }
+}
+
+fn read_role(table: &mut Table, name: Located<String>, report: &mut Report) -> Role {
+    let [restrict, confine] = ["restrict", "confine"].map(|key| table.get(key)?.parsed(report, str::parse));
+    let restrictions = table.named("restrictions", report);
+    let named = |(name, item): (Located<String>, Item)| {
+        let filter = match item.is_list() {
+            true => item.place().holding(Filter::one_of("name", plain(item.strings(report)))),
+            false => item.parsed(report, str::parse)?,
+        };
+        Some((name.value, filter))
+    };
+    let restrictions = restrictions.into_iter().filter_map(named).collect();
+    let [unrestricted, protected, keeps_default, audit_reads] =
+        ["unrestricted", "protected", "keeps_default", "audit_reads"]
+            .map(|key| table.flag(key, report).unwrap_or(false));
+    Role {
+        name,
+        description: table.string("description", report).map(|text| text.value),
+        parent: table.string("parent", report),
+        grants: table.get("grant").iter().flat_map(Item::list).flat_map(|item| read_grant(item, report)).collect(),
+        refusals: table.strings("refuse", report),
+        restrict,
+        confine,
+        restrictions,
+        unrestricted,
+        protected,
+        keeps_default,
+        audit_reads,
+    }
+}
+
+/// A permission, or `{ permissions, on, except, global }`.
+fn read_grant(item: Item, report: &mut Report) -> Vec<Grant> {
+    let Some(mut table) = item.is_table().then(|| item.table(report)).flatten() else {
+        return item.string(report).map(Grant::everywhere).into_iter().collect();
+    };
+    let permissions = table.require("permissions", report).map(|item| item.strings(report)).unwrap_or_default();
+    let mut resources = |key| -> Option<Vec<Text>> {
+        Some(
+            table.get(key)?.list().iter().filter_map(|item| Some(item.parsed(report, Text::resource)?.value)).collect(),
+        )
+    };
+    let (on, except) = (resources("on"), resources("except"));
+    let global = table.flag("global", report);
+    table.finish(report);
+    let within = (on.is_some() || except.is_some()).then(|| {
+        let anywhere = || Text::resource("*").into_iter().collect();
+        Arc::new(Within {
+            on: on.unwrap_or_else(anywhere),
+            except: except.unwrap_or_default(),
+            global: global.unwrap_or(false),
+        })
+    });
+    permissions.into_iter().map(|permission| Grant { permission, within: within.clone() }).collect()
+}
+
+fn pairs(table: &mut Table, key: &'static str, report: &mut Report) -> std::vec::IntoIter<(Located<String>, String)> {
+    let entries =
+        table.named(key, report).into_iter().filter_map(|(name, item)| Some((name, item.string(report)?.value)));
+    entries.collect::<Vec<_>>().into_iter()
+}
+
+fn plain(names: Vec<Located<String>>) -> Vec<String> {
+    names.into_iter().map(|name| name.value).collect()
+}

@@ -1,0 +1,72 @@
+//! Names a claim inside a token.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::str::FromStr;
+
+use serde_json::{Map, Value};
+
+/// `realm_access.roles` nests. A name with dots is quoted (`"kubernetes.io".namespace`), or the whole path is a JSON
+/// pointer (`/kubernetes.io/namespace`). A URL (`https://example.com/roles`) is one name.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct ClaimPath {
+    text: String,
+    steps: Vec<String>,
+}
+
+impl ClaimPath {
+    /// A claim at the top of the token.
+    pub(crate) fn top(name: &str) -> Self {
+        Self { text: name.into(), steps: vec![name.into()] }
+    }
+
+    pub(crate) fn find<'a>(&self, claims: &'a Map<String, Value>) -> Option<&'a Value> {
+        let (first, rest) = self.steps.split_first()?;
+        rest.iter().try_fold(claims.get(first)?, |value, step| value.get(step)).filter(|value| !value.is_null())
+    }
+
+    /// The claim as a list of texts. A scalar is a list of one; anything that holds more than scalars is empty.
+    pub(crate) fn texts<'a>(&self, claims: &'a Map<String, Value>) -> Vec<Cow<'a, str>> {
+        let scalar = |value: &'a Value| match value {
+            Value::String(text) => Some(Cow::Borrowed(text.as_str())),
+            Value::Number(_) | Value::Bool(_) => Some(Cow::Owned(value.to_string())),
+            _ => None,
+        };
+        match self.find(claims) {
+            Some(Value::Array(values)) => values.iter().map(scalar).collect::<Option<_>>().unwrap_or_default(),
+            value => value.and_then(scalar).into_iter().collect(),
+        }
+    }
+}
+
+impl FromStr for ClaimPath {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let mut steps = Vec::new();
+        if let Some(pointer) = text.strip_prefix('/') {
+            steps.extend(pointer.split('/').map(|step| step.replace("~1", "/").replace("~0", "~")));
+        } else if text.contains("://") && !text.contains('"') {
+            steps.push(text.to_owned());
+        } else {
+            let mut quoted = false;
+            let parts = text.split(|c| {
+                quoted ^= c == '"';
+                c == '.' && !quoted
+            });
+            steps.extend(parts.map(|part| part.replace('"', "")));
+        }
+        if steps.iter().any(String::is_empty) || (!text.starts_with('/') && text.matches('"').count() % 2 == 1) {
+            return Err(format!(
+                "`{text}` does not name a claim; write `name`, `outer.inner` or `\"dotted.name\".inner`"
+            ));
+        }
+        Ok(Self { text: text.into(), steps })
+    }
+}
+
+impl fmt::Display for ClaimPath {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.text)
+    }
+}

@@ -1,0 +1,175 @@
+//! Filters on objects: the language of `restrict` and `confine`, and the one evaluator that defines it.
+//!
+//! A filter is parsed first and bound to a caller afterwards, so no character of a name or claim is ever syntax.
+
+mod claim;
+mod eval;
+mod parse;
+mod text;
+
+use std::fmt;
+
+pub(crate) use claim::ClaimPath;
+pub(crate) use eval::Columns;
+pub(crate) use text::{Part, Placeholder, Text, Values};
+
+/// A condition on an object. It is true, false or unknown, as in SQL, and only true admits the object.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Filter {
+    /// With no terms, always true. It is written `*`.
+    All(Vec<Filter>),
+    /// With no terms, always false. It is written `!*`.
+    Any(Vec<Filter>),
+    Not(Box<Filter>),
+    Test(Test),
+    /// Stands where a value of the caller was missing. Negating it admits nothing either.
+    Unknown,
+}
+
+/// `column=(a|b)`, or with `negated`, `column!=(a|b)`.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Test {
+    pub(crate) column: String,
+    pub(crate) negated: bool,
+    pub(crate) values: Vec<Text>,
+}
+
+/// The objects that a caller may touch. "No filter" and "a filter that matches nothing" are different values.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Reach {
+    Everything,
+    Only(Filter),
+}
+
+impl Filter {
+    pub(crate) const EVERYTHING: Self = Self::All(Vec::new());
+
+    /// True where `column` equals one of `values`, in which no character is special.
+    pub(crate) fn one_of<S: AsRef<str>>(column: &str, values: impl IntoIterator<Item = S>) -> Self {
+        let values: Vec<_> = values.into_iter().map(|value| Text::literal(value.as_ref())).collect();
+        if values.is_empty() {
+            Self::Any(Vec::new())
+        } else {
+            Self::Test(Test { column: column.into(), negated: false, values })
+        }
+    }
+
+    /// Puts the caller's values in place of the placeholders.
+    pub(crate) fn bind(&self, caller: Option<&dyn Values>) -> Reach {
+        if *self == Self::EVERYTHING { Reach::Everything } else { Reach::Only(self.bound(caller)) }
+    }
+
+    fn bound(&self, caller: Option<&dyn Values>) -> Self {
+        let each = |terms: &[Self]| terms.iter().map(|term| term.bound(caller)).collect();
+        match self {
+            Self::All(terms) => Self::All(each(terms)),
+            Self::Any(terms) => Self::Any(each(terms)),
+            Self::Not(term) => Self::Not(Box::new(term.bound(caller))),
+            Self::Unknown => Self::Unknown,
+            Self::Test(test) => {
+                let choices: Vec<_> = test.values.iter().map(|value| value.bind(caller)).collect();
+                let any_missing = choices.iter().any(Vec::is_empty);
+                let values: Vec<_> = choices.into_iter().flatten().collect();
+                if values.is_empty() {
+                    return Self::Unknown;
+                }
+                let known = Self::Test(Test { column: test.column.clone(), negated: test.negated, values });
+                match (any_missing, test.negated) {
+                    (false, _) => known,
+                    (true, false) => Self::Any(vec![known, Self::Unknown]),
+                    (true, true) => Self::All(vec![known, Self::Unknown]),
+                }
+            }
+        }
+    }
+
+    /// Every comparison in the filter.
+    pub(crate) fn tests(&self) -> Vec<&Test> {
+        match self {
+            Self::All(terms) | Self::Any(terms) => terms.iter().flat_map(Self::tests).collect(),
+            Self::Not(term) => term.tests(),
+            Self::Test(test) => vec![test],
+            Self::Unknown => Vec::new(),
+        }
+    }
+
+    /// The values of `column` that a bound filter admits, if it says that and nothing else.
+    pub(crate) fn values_of(&self, column: &str) -> Option<Vec<String>> {
+        let mut values: Vec<String> = match self {
+            Self::Test(test) if test.column == column && !test.negated => {
+                test.values.iter().map(|value| value.as_literal().map(Into::into)).collect::<Option<_>>()?
+            }
+            Self::Any(terms) => terms.iter().map(|term| term.values_of(column)).collect::<Option<Vec<_>>>()?.concat(),
+            Self::All(terms) => {
+                let lists = terms.iter().map(|term| term.values_of(column)).collect::<Option<Vec<_>>>()?;
+                lists
+                    .into_iter()
+                    .reduce(|kept, other| kept.into_iter().filter(|value| other.contains(value)).collect())?
+            }
+            Self::Unknown => Vec::new(),
+            Self::Test(_) | Self::Not(_) => return None,
+        };
+        values.sort();
+        values.dedup();
+        Some(values)
+    }
+}
+
+impl Reach {
+    pub(crate) fn and(self, other: Self) -> Self {
+        match (self, other) {
+            (Self::Everything, reach) | (reach, Self::Everything) => reach,
+            (Self::Only(a), Self::Only(b)) if a == b => Self::Only(a),
+            (Self::Only(a), Self::Only(b)) => Self::Only(Filter::All(vec![a, b])),
+        }
+    }
+
+    /// The union of several reaches. Of none, it is a filter that matches nothing.
+    pub(crate) fn any(reaches: impl IntoIterator<Item = Self>) -> Self {
+        let mut filters = Vec::new();
+        for reach in reaches {
+            match reach {
+                Self::Everything => return Self::Everything,
+                Self::Only(filter) => filters.push(filter),
+            }
+        }
+        Self::Only(match <[Filter; 1]>::try_from(filters) {
+            Ok([only]) => only,
+            Err(filters) => Filter::Any(filters),
+        })
+    }
+
+    pub(crate) fn filter(&self) -> Option<&Filter> {
+        match self {
+            Self::Everything => None,
+            Self::Only(filter) => Some(filter),
+        }
+    }
+}
+
+/// Text that parses to a filter of the same meaning.
+impl fmt::Display for Filter {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let term = |term: &Self| match term {
+            Self::Test(_) => term.to_string(),
+            _ => format!("({term})"),
+        };
+        match self {
+            Self::All(terms) if terms.is_empty() => f.write_str("*"),
+            Self::Any(terms) if terms.is_empty() => f.write_str("!*"),
+            Self::All(terms) => f.write_str(&terms.iter().map(term).collect::<Vec<_>>().join("&")),
+            Self::Any(terms) => f.write_str(&terms.iter().map(term).collect::<Vec<_>>().join("|")),
+            Self::Not(inner) => write!(f, "!({inner})"),
+            Self::Unknown => f.write_str("$missing$"),
+            Self::Test(Test { column, negated, values }) => {
+                let values: Vec<_> = values.iter().map(Text::in_filter).collect();
+                let column = percent_encoding::utf8_percent_encode(column, text::SYNTAX);
+                write!(f, "{column}{}", if *negated { "!=" } else { "=" })?;
+                match values.as_slice() {
+                    [value] => f.write_str(value),
+                    _ => write!(f, "({})", values.join("|")),
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! Why a request was denied.
+
+use std::fmt;
+
+use crate::filter::Filter;
+use crate::policy::{Denied, Role};
+use crate::route::Route;
+
+#[derive(Debug)]
+pub(crate) enum Denial<'a> {
+    Unmapped,
+    Closed(&'a Route),
+    /// The route needs a credential and there is none.
+    Anonymous,
+    /// The caller lacks a permission. `needed` is as the route spells it.
+    Lacks {
+        needed: &'a str,
+        cause: Denied<'a>,
+    },
+    /// The policy shuts this caller out of the whole API.
+    ShutOut(Denied<'a>),
+    /// The caller may touch only some objects, and the route cannot keep to that.
+    Unmet(Filter),
+    /// The caller's filter admits no object.
+    NothingInReach,
+    /// The route would give the caller an upstream credential that is free of this role's limits.
+    WouldEscape(&'a Role),
+}
+
+impl Denial<'_> {
+    /// What the caller is told. It names a permission at most, never a role or a filter.
+    pub(crate) fn for_caller(&self) -> String {
+        match self {
+            Self::Unmapped => "no route allows this request".into(),
+            Self::Closed(_) => "this route is closed".into(),
+            Self::Anonymous => "a credential is required".into(),
+            Self::Lacks { needed, cause: Denied::GroupsUnknown { .. } } => {
+                format!("missing permission: {needed} (the token does not list its groups: group overage)")
+            }
+            Self::Lacks { needed, .. } => format!("missing permission: {needed}"),
+            Self::ShutOut(_) | Self::NothingInReach => "no objects of this API are assigned to you".into(),
+            Self::Unmet(_) => "your access is limited to some objects, and this route cannot keep to that limit".into(),
+            Self::WouldEscape(_) => "your access is limited, so you cannot manage this API's own credentials".into(),
+        }
+    }
+}
+
+/// The reason for the operator.
+impl fmt::Display for Denial<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Unmapped => f.write_str("no route matches the request"),
+            Self::Closed(route) => write!(f, "the route `{}` is closed ({})", route.pattern.value, route.pattern.place),
+            Self::Anonymous => f.write_str("the request has no credential"),
+            Self::Lacks { cause, .. } | Self::ShutOut(cause) => cause.fmt(f),
+            Self::Unmet(filter) => {
+                write!(f, "the caller is restricted to `{filter}`, and the route cannot meet that restriction")
+            }
+            Self::NothingInReach => f.write_str("the caller's restriction admits no object"),
+            Self::WouldEscape(role) => write!(
+                f,
+                "the route handles the upstream's own credentials, which would be free of the limits of role `{}` ({})",
+                role.name.value, role.name.place
+            ),
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! The decision: a request and a caller go in, a [`Permit`] or a [`Denial`] comes out.
+//!
+//! Everything here is pure and synchronous, so the proxy and `explain` cannot disagree.
+
+mod denial;
+mod permit;
+
+use http::Method;
+
+pub(crate) use denial::Denial;
+pub(crate) use permit::{Permit, decide};
+
+use crate::policy::Policy;
+use crate::route::{Access, CanonicalPath, Matched, PathError, Route, Routes};
+
+/// The rules of one API.
+#[derive(Debug)]
+pub(crate) struct Gate {
+    pub(crate) name: String,
+    /// In lower case. With none, the API answers for every host.
+    pub(crate) hosts: Vec<String>,
+    /// Without a final slash, and so empty for the root.
+    pub(crate) prefix: String,
+    pub(crate) routes: Routes,
+    pub(crate) policy: Policy,
+    /// The column whose allowed values the upstream credential can carry.
+    pub(crate) carried_column: Option<String>,
+}
+
+/// A request as the gate sees it: its method, its canonical path below the API's prefix, and its route.
+#[derive(Debug)]
+pub(crate) struct Routed<'a> {
+    gate: &'a Gate,
+    method: &'a Method,
+    path: CanonicalPath<'a>,
+    matched: Option<Matched<'a>>,
+}
+
+/// Picks the API for a request: one that names the host before one that does not, then the longest prefix.
+pub(crate) fn choose<'a, 'p, A: AsRef<Gate>>(
+    apis: &'a [A],
+    host: &str,
+    path: &CanonicalPath<'p>,
+) -> Option<(&'a A, CanonicalPath<'p>)> {
+    let name = match host.rsplit_once(':') {
+        Some((name, port)) if port.bytes().all(|byte| byte.is_ascii_digit()) => name,
+        _ => host,
+    };
+    let name = name.trim_end_matches('.');
+    let serves_host =
+        |gate: &Gate| gate.hosts.is_empty() || gate.hosts.iter().any(|host| host.eq_ignore_ascii_case(name));
+    apis.iter()
+        .filter(|api| serves_host(api.as_ref()))
+        .filter_map(|api| Some((api, path.strip_prefix(&api.as_ref().prefix)?)))
+        .max_by_key(|(api, _)| (!api.as_ref().hosts.is_empty(), api.as_ref().prefix.len()))
+}
+
+impl Gate {
+    pub(crate) fn route<'a>(&'a self, method: &'a Method, path: CanonicalPath<'a>) -> Result<Routed<'a>, PathError> {
+        let matched = self.routes.find(method, &path)?;
+        Ok(Routed { gate: self, method, path, matched })
+    }
+}
+
+impl<'a> Routed<'a> {
+    pub(crate) fn gate(&self) -> &'a Gate {
+        self.gate
+    }
+
+    pub(crate) fn method(&self) -> &'a Method {
+        self.method
+    }
+
+    pub(crate) fn path(&self) -> &CanonicalPath<'a> {
+        &self.path
+    }
+
+    pub(crate) fn matched(&self) -> Option<&Matched<'a>> {
+        self.matched.as_ref()
+    }
+
+    pub(crate) fn route(&self) -> Option<&'a Route> {
+        self.matched.as_ref().map(|matched| matched.route)
+    }
+
+    /// A public route is decided without a caller, so a credential on it is not even checked.
+    pub(crate) fn is_public(&self) -> bool {
+        self.route().is_some_and(|route| matches!(route.access, Access::Public))
+    }
+
+    /// The resource on which the route's permissions are asked.
+    pub(crate) fn resource(&self) -> Option<String> {
+        let matched = self.matched.as_ref()?;
+        matched.route.traits.resource.as_ref().map(|template| template.fill(&matched.params))
+    }
+}

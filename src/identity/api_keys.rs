@@ -1,0 +1,87 @@
+//! The gateway's own API keys.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use jiff::Timestamp;
+
+use super::{AuthError, KeyUse};
+use crate::caller::{Caller, KEYS};
+use crate::source::hex;
+use crate::store::{KeyHash, KeyRecord};
+
+/// Starts every key that the gateway makes, so that scanners find one and no upstream is ever shown one.
+pub(crate) const KEY_PREFIX: &str = "sgk_";
+
+/// The keys of one version of the key file.
+#[derive(Debug, Default)]
+pub(crate) struct KeyList {
+    by_hash: HashMap<KeyHash, Key>,
+}
+
+#[derive(Debug)]
+struct Key {
+    caller: Arc<Caller>,
+    api: Option<String>,
+    expires: Option<Timestamp>,
+    is_revoked: bool,
+}
+
+/// 192 random bits.
+pub(crate) fn new_key() -> Result<String, &'static str> {
+    let mut bytes = [0; 24];
+    aws_lc_rs::rand::fill(&mut bytes).map_err(|_| "the system gave no random numbers")?;
+    Ok(format!("{KEY_PREFIX}{}", hex(&bytes)))
+}
+
+impl KeyList {
+    pub(crate) fn new(records: Vec<KeyRecord>) -> Self {
+        let keys = records.into_iter().map(|record| {
+            let (hash, api, expires, is_revoked) =
+                (record.hash, record.api.clone(), record.expires, record.revoked.is_some());
+            (hash, Key { caller: Arc::new(record.into()), api, expires, is_revoked })
+        });
+        Self { by_hash: keys.collect() }
+    }
+
+    /// `None` if the file has never held this key.
+    pub(super) fn identify(&self, secret: &str, usage: Option<&KeyUse>) -> Option<Result<Arc<Caller>, AuthError>> {
+        if self.by_hash.is_empty() {
+            return None;
+        }
+        let key = self.by_hash.get(&KeyHash::of(secret))?;
+        let names_rights = !key.caller.roles.is_empty() || !key.caller.scopes.is_empty();
+        Some(Err(AuthError::Invalid(match (usage, &key.api) {
+            _ if key.is_revoked => "the key is revoked",
+            _ if key.expires.is_some_and(|expires| expires <= Timestamp::now()) => "the key has expired",
+            (None, _) => "this API does not accept the gateway's keys",
+            (Some(usage), Some(api)) if *api != usage.api => "the key is for another API",
+            (Some(usage), None) if names_rights && !usage.is_only_api => {
+                "the key has roles or scopes but does not name its API"
+            }
+            (Some(_), _) => return Some(Ok(Arc::clone(&key.caller))),
+        })))
+    }
+
+    /// The keys that work here and not in `other`.
+    pub(crate) fn not_in<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = &'a Caller> {
+        let is_new = |hash| other.by_hash.get(hash).is_none_or(|key| key.is_revoked);
+        self.by_hash.iter().filter(move |(hash, key)| !key.is_revoked && is_new(*hash)).map(|(_, key)| &*key.caller)
+    }
+}
+
+impl From<KeyRecord> for Caller {
+    fn from(key: KeyRecord) -> Self {
+        let caller = Self {
+            source: KEYS.into(),
+            user: key.user,
+            groups: key.groups,
+            roles: key.roles,
+            scopes: key.scopes,
+            confine: key.confine,
+            credential_id: Some(key.id),
+            ..Self::default()
+        };
+        Self { scope_use: caller.scope_use_as_key(), ..caller }
+    }
+}

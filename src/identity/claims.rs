@@ -1,0 +1,107 @@
+//! Reads a caller out of a verified token's claims.
+
+use serde_json::{Map, Value};
+
+use super::AuthError;
+use crate::caller::{Caller, ScopeUse};
+use crate::filter::ClaimPath;
+
+/// Where an issuer puts what.
+#[derive(Clone, Debug, Hash)]
+pub(crate) struct ClaimMap {
+    /// The first of these that the token has.
+    pub(crate) user: Vec<ClaimPath>,
+    pub(crate) email: Vec<ClaimPath>,
+    pub(crate) audience: Vec<ClaimPath>,
+    /// All of these, merged.
+    pub(crate) groups: Vec<ClaimPath>,
+    pub(crate) roles: Vec<ClaimPath>,
+    pub(crate) scopes: Vec<ClaimPath>,
+    pub(crate) scope_use: ScopeUse,
+}
+
+impl Default for ClaimMap {
+    fn default() -> Self {
+        let top = |names: &[&str]| names.iter().map(|name| ClaimPath::top(name)).collect();
+        Self {
+            user: top(&["sub"]),
+            email: top(&["email"]),
+            audience: top(&["aud"]),
+            groups: top(&["groups"]),
+            roles: top(&["roles"]),
+            scopes: top(&["scope", "scp"]),
+            scope_use: ScopeUse::Grant,
+        }
+    }
+}
+
+impl ClaimMap {
+    pub(super) fn has_audience(&self, claims: &Map<String, Value>, accepted: &[String]) -> bool {
+        let first = self.audience.iter().find(|path| path.find(claims).is_some());
+        first.is_some_and(|path| {
+            path.texts(claims).iter().any(|audience| accepted.iter().any(|accepted| accepted == audience))
+        })
+    }
+
+    pub(super) fn caller(&self, source: &str, claims: Map<String, Value>) -> Result<Caller, AuthError> {
+        let first = |paths: &[ClaimPath]| {
+            paths.iter().find_map(|path| path.find(&claims)).and_then(Value::as_str).filter(|text| !text.is_empty())
+        };
+        // Without a name, no refusal by name could apply and no record could say who it was.
+        let user =
+            first(&self.user).ok_or(AuthError::Invalid("the token lacks the claim that names its user"))?.to_owned();
+        let is_unverified = claims.get("email_verified").is_some_and(|verified| verified != true && verified != "true");
+        // An empty address keeps the user name from standing in for one that is not verified.
+        let email = first(&self.email).map(|email| if is_unverified { "" } else { email }.to_owned());
+
+        let mut notes = Vec::new();
+        let (groups, groups_unreadable) = merge(&self.groups, &claims, false, &mut notes);
+        let (roles, _) = merge(&self.roles, &claims, false, &mut notes);
+        let (scopes, _) = merge(&self.scopes, &claims, true, &mut notes);
+        // Entra ID leaves a pointer in place of too many groups. It is never followed.
+        let overage = claims.get("_claim_names").is_some_and(|names| names.get("groups").is_some())
+            || claims.get("hasgroups").is_some_and(|has| has == true || has == "true");
+        Ok(Caller {
+            source: source.into(),
+            user,
+            email,
+            groups,
+            groups_unknown: groups_unreadable || (overage && !self.groups.is_empty()),
+            roles,
+            scopes,
+            scope_use: self.scope_use,
+            confine: None,
+            credential_id: None,
+            notes,
+            claims,
+        })
+    }
+}
+
+/// The names in several claims, and whether one of the claims was of the wrong type.
+fn merge(
+    paths: &[ClaimPath],
+    claims: &Map<String, Value>,
+    is_spaced: bool,
+    notes: &mut Vec<String>,
+) -> (Vec<String>, bool) {
+    let (mut names, mut unreadable) = (Vec::new(), false);
+    for (path, value) in paths.iter().filter_map(|path| Some((path, path.find(claims)?))) {
+        match value {
+            Value::String(text) if is_spaced => names.extend(text.split(' ').map(String::from)),
+            Value::String(text) => names.push(text.clone()),
+            Value::Array(list) if list.iter().all(Value::is_string) => {
+                names.extend(list.iter().filter_map(Value::as_str).map(String::from))
+            }
+            _ => {
+                unreadable = true;
+                notes.push(format!("the claim `{path}` is not a string or a list of strings, so it gives nothing"));
+            }
+        }
+    }
+    if let Some(path) = paths.first().filter(|_| paths.iter().all(|path| path.find(claims).is_none())) {
+        notes.push(format!("the token has no claim `{path}`"));
+    }
+    names.retain(|name| !name.is_empty());
+    (names, unreadable)
+}

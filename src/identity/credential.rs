@@ -1,0 +1,163 @@
+//! Finds the credential in a request, and takes every copy of it out.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use http::header::AUTHORIZATION;
+use http::{HeaderMap, HeaderName, HeaderValue};
+use percent_encoding::percent_decode_str;
+
+use super::AuthError;
+
+/// Where an API's clients put a key, besides `Authorization`.
+#[derive(Debug)]
+pub(crate) struct Carriers {
+    pub(crate) headers: Vec<HeaderName>,
+    pub(crate) parameters: Vec<String>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Credential {
+    form: Form,
+    /// The header as it came, for an API that wants it passed on.
+    header: Option<(HeaderName, HeaderValue)>,
+}
+
+#[derive(Clone)]
+enum Form {
+    /// A token or a key, which starts at this offset of the header. Not copying it keeps the common case cheap.
+    Bearer(usize),
+    Key(String),
+    Password {
+        user: String,
+        password: String,
+    },
+}
+
+/// What a request carried, and its query without any credential.
+pub(crate) struct Presented<'a> {
+    pub(crate) credential: Result<Option<Credential>, AuthError>,
+    pub(crate) query: Option<Cow<'a, str>>,
+}
+
+impl Default for Carriers {
+    fn default() -> Self {
+        Self { headers: vec![HeaderName::from_static("x-api-key")], parameters: Vec::new() }
+    }
+}
+
+impl Carriers {
+    /// The first of these decides: `Authorization: Key`, a key header, a key parameter, any other `Authorization`.
+    pub(crate) fn take<'a>(&self, headers: &mut HeaderMap, query: Option<&'a str>) -> Presented<'a> {
+        let mut is_repeated = false;
+        let mut take = |name: &HeaderName| {
+            is_repeated |= headers.get_all(name).iter().nth(1).is_some();
+            let mut value = headers.remove(name)?;
+            value.set_sensitive(true);
+            Some((name.clone(), value))
+        };
+        let authorization = take(&AUTHORIZATION).map(Credential::from_authorization);
+        let in_header = self.headers.iter().fold(None, |first, name| first.or(take(name)));
+        let in_header = in_header.map(|(name, value)| {
+            let key = value.to_str().map_err(|_| AuthError::Invalid("the key is not ASCII"))?.into();
+            Ok(Credential { form: Form::Key(key), header: Some((name, value)) })
+        });
+
+        let carries = |name: &str| self.parameters.iter().any(|carrier| carrier.eq_ignore_ascii_case(name.trim()));
+        let mut carried =
+            parameters(query.filter(|_| !self.parameters.is_empty())).filter(|(_, name, _)| carries(name));
+        let in_query = carried.next().map(|(_, _, key)| Ok(Credential { form: Form::Key(key.into()), header: None }));
+        is_repeated |= carried.next().is_some();
+        let query = match in_query {
+            None => query.map(Cow::Borrowed),
+            Some(_) => {
+                let kept: Vec<_> =
+                    parameters(query).filter(|(_, name, _)| !carries(name)).map(|(raw, ..)| raw).collect();
+                (!kept.is_empty()).then(|| kept.join("&").into())
+            }
+        };
+
+        let credential = match authorization {
+            _ if is_repeated => Err(AuthError::Invalid("the request carries a credential twice")),
+            Some(Ok(key @ Credential { form: Form::Key(_), .. })) => Ok(Some(key)),
+            other => in_header.or(in_query).or(other).transpose(),
+        };
+        Presented { credential, query }
+    }
+}
+
+/// Each parameter of a query: as written, then its decoded name and value.
+pub(crate) fn parameters(query: Option<&str>) -> impl Iterator<Item = (&str, Cow<'_, str>, Cow<'_, str>)> {
+    fn decode(text: &str) -> Cow<'_, str> {
+        match text.contains('+') {
+            true => percent_decode_str(&text.replace('+', " ")).decode_utf8_lossy().into_owned().into(),
+            false => percent_decode_str(text).decode_utf8_lossy(),
+        }
+    }
+    query.into_iter().flat_map(|query| query.split('&')).filter(|raw| !raw.is_empty()).map(|raw| {
+        let (name, value) = raw.split_once('=').unwrap_or((raw, ""));
+        (raw, decode(name), decode(value))
+    })
+}
+
+impl Credential {
+    fn from_authorization((name, value): (HeaderName, HeaderValue)) -> Result<Self, AuthError> {
+        const UNKNOWN: AuthError =
+            AuthError::Invalid("`Authorization` must be `Bearer`, `Key` or `Basic`, and a credential");
+        let text = str::from_utf8(value.as_bytes()).map_err(|_| UNKNOWN)?;
+        let (scheme, rest) = text.split_once(' ').ok_or(UNKNOWN)?;
+        let rest = rest.trim_start();
+        let form = if scheme.eq_ignore_ascii_case("bearer") {
+            Form::Bearer(text.len() - rest.len())
+        } else if scheme.eq_ignore_ascii_case("key") {
+            Form::Key(rest.into())
+        } else if scheme.eq_ignore_ascii_case("basic") {
+            let pair = STANDARD.decode(rest).ok().and_then(|pair| String::from_utf8(pair).ok()).ok_or(UNKNOWN)?;
+            let (user, password) = pair.split_once(':').ok_or(UNKNOWN)?;
+            Form::Password { user: user.into(), password: password.into() }
+        } else {
+            return Err(UNKNOWN);
+        };
+        Ok(Self { form, header: Some((name, value)) })
+    }
+
+    /// The token, key or password.
+    pub(crate) fn secret(&self) -> &str {
+        match (&self.form, &self.header) {
+            (Form::Bearer(start), Some((_, value))) => {
+                value.as_bytes().get(*start..).and_then(|rest| str::from_utf8(rest).ok()).unwrap_or_default()
+            }
+            (Form::Bearer(_), None) => "",
+            (Form::Key(secret) | Form::Password { password: secret, .. }, _) => secret,
+        }
+    }
+
+    pub(crate) fn is_bearer(&self) -> bool {
+        matches!(self.form, Form::Bearer(_))
+    }
+
+    /// The key, if the credential was sent as one.
+    pub(crate) fn key(&self) -> Option<&str> {
+        matches!(self.form, Form::Key(_)).then(|| self.secret())
+    }
+
+    /// The name that came with a password.
+    pub(crate) fn user(&self) -> Option<&str> {
+        match &self.form {
+            Form::Password { user, .. } => Some(user),
+            Form::Bearer(_) | Form::Key(_) => None,
+        }
+    }
+
+    pub(crate) fn header(&self) -> Option<&(HeaderName, HeaderValue)> {
+        self.header.as_ref()
+    }
+}
+
+impl fmt::Debug for Credential {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("[credential]")
+    }
+}

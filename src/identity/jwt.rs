@@ -1,0 +1,132 @@
+//! Checks JSON Web Tokens. Keys come from the config alone: `jku`, `jwk` and `x5u` in a token are never read.
+
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
+
+use jsonwebtoken::errors::{Error, ErrorKind};
+use jsonwebtoken::{Header, Validation};
+use serde::Deserialize;
+use serde_json::{Map, Value};
+
+use super::key_set::Fingerprint;
+use super::remote_keys::RemoteKeys;
+use super::{AuthError, ClaimMap, KeySet, now};
+use crate::caller::Caller;
+use crate::upstream::Client;
+
+/// One `[jwt]` entry.
+#[derive(Debug)]
+pub(crate) struct Issuer {
+    pub(crate) name: String,
+    pub(crate) issuer: String,
+    pub(crate) audiences: Vec<String>,
+    pub(crate) claims: ClaimMap,
+    /// Seconds by which the issuer's clock may differ from ours.
+    pub(crate) leeway: u32,
+    pub(crate) keys: KeySource,
+}
+
+#[derive(Debug)]
+pub(crate) enum KeySource {
+    Fixed(Arc<KeySet>),
+    Remote(Arc<RemoteKeys>),
+}
+
+/// A good token, and what must still hold for it to stay good.
+#[derive(Clone, Debug)]
+pub(super) struct Verified {
+    pub(super) caller: Arc<Caller>,
+    pub(super) good_until: i64,
+    pub(super) key: Fingerprint,
+}
+
+/// The issuer that a token says it has. It only picks the keys to try.
+pub(super) fn claimed_issuer(token: &str) -> Option<String> {
+    #[derive(Deserialize)]
+    struct Claims {
+        iss: String,
+    }
+    jsonwebtoken::dangerous::insecure_decode_claims::<Claims>(token).ok().map(|claims| claims.iss)
+}
+
+impl Issuer {
+    pub(super) async fn verify(&self, token: &str, client: &Client) -> Result<Verified, AuthError> {
+        let header = jsonwebtoken::decode_header(token)
+            .map_err(|_| AuthError::Invalid("the token is malformed, or its algorithm is not accepted"))?;
+        if header.crit.is_some() {
+            return Err(AuthError::Invalid("the token has a critical header that is not understood"));
+        }
+        let keys = self.current_keys();
+        let outcome = keys.as_ref().and_then(|keys| self.check(token, &header, keys));
+        let outcome = match (outcome, &self.keys) {
+            (None, KeySource::Remote(remote)) => {
+                remote.refresh(keys, client).await;
+                let keys = remote
+                    .current()
+                    .ok_or_else(|| AuthError::Unavailable(format!("the keys of {} cannot be fetched", self.issuer)))?;
+                self.check(token, &header, &keys)
+            }
+            (outcome, _) => outcome,
+        };
+        outcome.unwrap_or(Err(AuthError::Invalid("the token is not signed by a key of its issuer")))
+    }
+
+    pub(super) fn has_key(&self, fingerprint: &Fingerprint) -> bool {
+        match &self.keys {
+            KeySource::Fixed(keys) => keys.contains(fingerprint),
+            KeySource::Remote(remote) => remote.current().is_some_and(|keys| keys.contains(fingerprint)),
+        }
+    }
+
+    fn current_keys(&self) -> Option<Arc<KeySet>> {
+        match &self.keys {
+            KeySource::Fixed(keys) => Some(Arc::clone(keys)),
+            KeySource::Remote(remote) => remote.current(),
+        }
+    }
+
+    /// `None` if none of these keys made the signature.
+    fn check(&self, token: &str, header: &Header, keys: &KeySet) -> Option<Result<Verified, AuthError>> {
+        let mut validation = Validation::new(header.alg);
+        validation.set_issuer(&[&self.issuer]);
+        validation.set_required_spec_claims(&["exp", "iss"]);
+        (validation.leeway, validation.validate_nbf) = (self.leeway.into(), true);
+        // The audience is checked in `accept`, because it need not be in `aud`.
+        validation.validate_aud = false;
+        keys.candidates(header).find_map(|key| match jsonwebtoken::decode(token, &key.key, &validation) {
+            Ok(data) => Some(self.accept(data.claims, key.fingerprint)),
+            Err(error) if *error.kind() == ErrorKind::InvalidSignature => None,
+            Err(error) => Some(Err(token_error(&error))),
+        })
+    }
+
+    fn accept(&self, claims: Map<String, Value>, key: Fingerprint) -> Result<Verified, AuthError> {
+        if !self.claims.has_audience(&claims, &self.audiences) {
+            return Err(AuthError::Invalid("the token is not meant for this audience"));
+        }
+        let time = |name| claims.get(name).and_then(Value::as_f64).map(|seconds| seconds as i64);
+        if time("iat").is_some_and(|issued| issued > now() + i64::from(self.leeway)) {
+            return Err(AuthError::Invalid("the token was issued in the future"));
+        }
+        let good_until = time("exp").unwrap_or_default().saturating_add(self.leeway.into());
+        Ok(Verified { caller: Arc::new(self.claims.caller(&self.name, claims)?), good_until, key })
+    }
+}
+
+/// Covers all that decides a token's verdict, bar the keys.
+impl Hash for Issuer {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        (&self.name, &self.issuer, &self.audiences, &self.claims, self.leeway).hash(state);
+    }
+}
+
+pub(crate) fn token_error(error: &Error) -> AuthError {
+    AuthError::Invalid(match error.kind() {
+        ErrorKind::ExpiredSignature => "the token has expired",
+        ErrorKind::ImmatureSignature => "the token is not valid yet",
+        ErrorKind::InvalidAudience => "the token is not meant for this audience",
+        ErrorKind::MissingRequiredClaim(_) => "the token lacks its expiry, issuer or audience",
+        ErrorKind::InvalidSignature | ErrorKind::InvalidAlgorithm => "the token is not signed by an accepted issuer",
+        _ => "the token is malformed",
+    })
+}

@@ -1,0 +1,181 @@
+//! Key sets that are fetched from an issuer and followed as it rotates them. They outlive a reload.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::time::Duration;
+
+use arc_swap::ArcSwapOption;
+use bytes::Bytes;
+use foldhash::HashMap;
+use http::{Request, StatusCode};
+use serde::Deserialize;
+use tokio::time::Instant;
+
+use super::KeySet;
+use crate::upstream::{Client, Endpoint, Trust};
+
+/// Tokens with unknown keys cause at most one fetch in this time.
+const ON_DEMAND_GAP: Duration = Duration::from_secs(10);
+const RETRY_GAP: Duration = Duration::from_secs(2);
+const LONGEST_RETRY_GAP: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Debug)]
+pub(crate) struct RemoteSettings {
+    pub(crate) issuer: String,
+    pub(crate) url: KeyUrl,
+    pub(crate) trust: Trust,
+    /// Holds a bearer token for the fetch. It is read each time, because Kubernetes keeps replacing it.
+    pub(crate) token_file: Option<PathBuf>,
+    pub(crate) refresh: Duration,
+    /// How long the last good keys serve while fetches fail.
+    pub(crate) max_age: Duration,
+}
+
+#[derive(Clone, Debug, Hash)]
+pub(crate) enum KeyUrl {
+    Direct(Endpoint),
+    /// The issuer's OpenID configuration, which names the key set.
+    Discovery(Endpoint),
+}
+
+/// Every fetched key set that some snapshot still uses.
+#[derive(Debug, Default)]
+pub(crate) struct RemoteKeySets(Mutex<HashMap<u64, Weak<RemoteKeys>>>);
+
+#[derive(Debug)]
+pub(crate) struct RemoteKeys {
+    settings: RemoteSettings,
+    good: ArcSwapOption<(Arc<KeySet>, Instant)>,
+    /// Held during a fetch, so that those who need one share it. Callers with known keys never touch it.
+    schedule: tokio::sync::Mutex<Schedule>,
+}
+
+#[derive(Debug, Default)]
+struct Schedule {
+    next_regular: Option<Instant>,
+    next_on_demand: Option<Instant>,
+    failures: u32,
+}
+
+impl RemoteKeySets {
+    pub(crate) fn get(&self, settings: RemoteSettings) -> Arc<RemoteKeys> {
+        let mut hasher = DefaultHasher::new();
+        (&settings.issuer, &settings.url, &settings.token_file, settings.refresh, settings.max_age).hash(&mut hasher);
+        let mut sets = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let slot = sets.entry(hasher.finish()).or_default();
+        slot.upgrade().unwrap_or_else(|| {
+            let keys = Arc::new(RemoteKeys { settings, good: ArcSwapOption::empty(), schedule: Default::default() });
+            *slot = Arc::downgrade(&keys);
+            keys
+        })
+    }
+
+    /// Starts each fetch that is due, and returns at once.
+    pub(crate) fn refresh_due(&self, client: &Client) {
+        let mut sets = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        sets.retain(|_, keys| keys.strong_count() > 0);
+        for keys in sets.values().filter_map(Weak::upgrade) {
+            let client = client.clone();
+            tokio::spawn(async move {
+                if let Ok(mut schedule) = keys.schedule.try_lock()
+                    && schedule.next_regular.is_none_or(|next| next <= Instant::now())
+                {
+                    keys.fetch(&mut schedule, &client).await;
+                }
+            });
+        }
+    }
+}
+
+impl RemoteKeys {
+    /// The last good keys, unless they are too old to trust.
+    pub(super) fn current(&self) -> Option<Arc<KeySet>> {
+        let good = self.good.load();
+        good.as_deref()
+            .filter(|(_, fetched)| fetched.elapsed() < self.settings.max_age)
+            .map(|(keys, _)| Arc::clone(keys))
+    }
+
+    /// Fetches now, unless that was done a moment ago or a fetch that was under way brought other keys than `seen`.
+    pub(super) async fn refresh(self: &Arc<Self>, seen: Option<Arc<KeySet>>, client: &Client) {
+        let (keys, client) = (Arc::clone(self), client.clone());
+        // A task of its own, so that a client who hangs up does not cancel the fetch for everyone who waits.
+        let fetching = tokio::spawn(async move {
+            let mut schedule = keys.schedule.lock().await;
+            let unchanged = keys.current().as_ref().map(Arc::as_ptr) == seen.as_ref().map(Arc::as_ptr);
+            if unchanged && schedule.next_on_demand.is_none_or(|next| next <= Instant::now()) {
+                let is_first = schedule.next_regular.is_none();
+                keys.fetch(&mut schedule, &client).await;
+                if !is_first || schedule.failures > 0 {
+                    schedule.next_on_demand = Some(Instant::now() + ON_DEMAND_GAP);
+                }
+            }
+        });
+        let _ = fetching.await;
+    }
+
+    async fn fetch(&self, schedule: &mut Schedule, client: &Client) {
+        let issuer = &self.settings.issuer;
+        let gap = match self.download(client).await {
+            Ok(keys) => {
+                if schedule.failures > 0 || schedule.next_regular.is_none() {
+                    tracing::info!("fetched the keys of {issuer}");
+                }
+                self.good.store(Some(Arc::new((keys, Instant::now()))));
+                schedule.failures = 0;
+                self.settings.refresh
+            }
+            Err(cause) => {
+                let outcome = if self.current().is_some() { "the last good ones stay" } else { "its tokens get 503" };
+                tracing::warn!("cannot fetch the keys of {issuer}, so {outcome}: {cause}");
+                schedule.failures += 1;
+                (RETRY_GAP * schedule.failures).min(LONGEST_RETRY_GAP).min(self.settings.refresh)
+            }
+        };
+        schedule.next_regular = Some(Instant::now() + gap);
+    }
+
+    async fn download(&self, client: &Client) -> Result<Arc<KeySet>, String> {
+        #[derive(Deserialize)]
+        struct Configuration {
+            issuer: String,
+            jwks_uri: String,
+        }
+        let body = match &self.settings.url {
+            KeyUrl::Direct(endpoint) => self.get(endpoint, client).await?,
+            KeyUrl::Discovery(endpoint) => {
+                let found: Configuration = serde_json::from_slice(&self.get(endpoint, client).await?)
+                    .map_err(|error| format!("its OpenID configuration is unusable: {error}"))?;
+                if found.issuer != self.settings.issuer {
+                    return Err(format!(
+                        "its OpenID configuration names the issuer {:?}, which must match exactly",
+                        found.issuer
+                    ));
+                }
+                let keys = Endpoint::new(&found.jwks_uri, &self.settings.trust)?;
+                if endpoint.is_tls() && !keys.is_tls() {
+                    return Err("its OpenID configuration names a key set without TLS".into());
+                }
+                self.get(&keys, client).await?
+            }
+        };
+        KeySet::from_json(&body, false, |cause| tracing::warn!("{}: {cause}", self.settings.issuer))
+    }
+
+    async fn get(&self, endpoint: &Endpoint, client: &Client) -> Result<Bytes, String> {
+        // Kubernetes answers 406 to a plain `application/json`.
+        let mut request =
+            Request::get(endpoint.path_and_query()).header("accept", "application/json, application/jwk-set+json, */*");
+        if let Some(path) = &self.settings.token_file {
+            let token =
+                std::fs::read_to_string(path).map_err(|error| format!("cannot read `{}`: {error}", path.display()))?;
+            request = request.header("authorization", format!("Bearer {}", token.trim()));
+        }
+        match client.fetch(endpoint, request, Bytes::new()).await {
+            Ok((StatusCode::OK, body)) => Ok(body),
+            Ok((status, _)) => Err(format!("{endpoint} answered {status}")),
+            Err(error) => Err(format!("{endpoint}: {error}")),
+        }
+    }
+}

@@ -1,0 +1,20 @@
+//! An authorization gateway for monitoring APIs.
+//!
+//! A request is matched to a route, the route names permissions, and the caller's token or key is checked against
+//! policy. The request is then forwarded or refused, and leaves an audit record. The manual is in `docs/`.
+
+mod audit;
+mod caller;
+mod cli;
+mod config;
+mod filter;
+mod gate;
+mod identity;
+mod policy;
+mod products;
+mod route;
+mod source;
+mod store;
+mod upstream;
+
+pub use cli::main;

@@ -1,0 +1,78 @@
+//! Finds a caller's assignments in time that does not grow with the number of users.
+
+use std::borrow::Cow;
+
+use foldhash::HashMap;
+use smallvec::SmallVec;
+
+use super::{Definition, Holder};
+use crate::caller::Caller;
+
+/// An assignment's position in the definition, and its role's.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Entry {
+    pub(super) assignment: usize,
+    pub(super) role: usize,
+}
+
+/// The assignments among the names of one source of identities.
+#[derive(Debug, Default)]
+pub(super) struct Holders {
+    users: Index,
+    groups: Index,
+    domains: Index,
+    claims: Vec<Entry>,
+    everyone: Vec<Entry>,
+}
+
+type Index = HashMap<Box<str>, SmallVec<[Entry; 1]>>;
+
+impl Holders {
+    pub(super) fn insert(&mut self, holder: &Holder, entry: Entry, loose: bool) {
+        let (index, name) = match holder {
+            Holder::User(name) => (&mut self.users, user_key(name, loose)),
+            Holder::Group(name) => (&mut self.groups, key(name, loose)),
+            Holder::Domain(name) => (&mut self.domains, key(name, loose)),
+            Holder::Claims(_) => return self.claims.push(entry),
+            Holder::Everyone => return self.everyone.push(entry),
+        };
+        index.entry(name.into()).or_default().push(entry);
+    }
+
+    pub(super) fn find(&self, caller: &Caller, definition: &Definition, mut found: impl FnMut(Entry)) {
+        let loose = definition.loose_names;
+        let mut look = |index: &Index, name: &str| index.get(name).into_iter().flatten().copied().for_each(&mut found);
+        look(&self.users, &user_key(&caller.user, loose));
+        caller.groups.iter().for_each(|group| look(&self.groups, &key(group, loose)));
+        if !self.domains.is_empty()
+            && let Some(domain) = caller.domain()
+        {
+            look(&self.domains, &key(domain, loose));
+        }
+        let has_claims = |entry: &&Entry| match definition.assignments.get(entry.assignment).map(|a| &a.holder) {
+            Some(Holder::Claims(claims)) => claims.iter().all(|(path, wanted)| {
+                path.texts(&caller.claims).iter().any(|value| wanted.iter().any(|wanted| wanted == value))
+            }),
+            _ => false,
+        };
+        self.claims.iter().filter(has_claims).chain(&self.everyone).copied().for_each(found);
+    }
+
+    /// Every assignment to a group.
+    pub(super) fn of_groups(&self) -> impl Iterator<Item = Entry> {
+        self.groups.values().flatten().copied()
+    }
+}
+
+fn key(name: &str, loose: bool) -> Cow<'_, str> {
+    if loose { name.to_ascii_lowercase().into() } else { name.into() }
+}
+
+fn user_key(name: &str, loose: bool) -> Cow<'_, str> {
+    match name.split_once('\\') {
+        Some((domain, local)) if loose && !name.contains('@') => {
+            format!("{local}@{domain}").to_ascii_lowercase().into()
+        }
+        _ => key(name, loose),
+    }
+}

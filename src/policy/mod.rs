@@ -1,0 +1,19 @@
+//! The one policy engine. Every system's role files compile into [`Definition`], and nothing here knows which it was.
+//!
+//! [`Policy::compile`] checks and indexes a definition. [`Policy::standing`] finds what a caller holds, and
+//! [`Standing::ask`] answers one question.
+
+mod compile;
+mod holders;
+mod model;
+mod permission;
+mod resource;
+mod review;
+mod standing;
+
+pub(crate) use compile::{Context, Policy};
+pub(crate) use model::{Assignment, Definition, Grant, Holder, Role, Within};
+pub(crate) use permission::covers;
+pub(crate) use resource::{ParentRule, Resources};
+pub(crate) use review::Hint;
+pub(crate) use standing::{Allowed, Basis, Denied, Question, Standing, Via};

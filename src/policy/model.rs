@@ -1,0 +1,174 @@
+//! A policy as plain data: what every reader produces, and what native TOML spells.
+
+use std::sync::Arc;
+
+use indexmap::IndexMap;
+
+use super::Resources;
+use crate::filter::{ClaimPath, Columns, Filter, Text};
+use crate::source::{Located, Place};
+
+/// One API's policy, not yet checked.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Definition {
+    pub(crate) roles: Vec<Role>,
+    pub(crate) assignments: Vec<Assignment>,
+    /// For a token with no other role and no scope that the API knows.
+    pub(crate) default_role: Option<Located<String>>,
+    /// For callers with no credential.
+    pub(crate) guest_role: Option<Located<String>>,
+    /// The permissions that the product has, whether or not a route needs them.
+    pub(crate) permissions: Vec<String>,
+    /// For a permission that is asked, the others that will do. It is one step, never a chain. A key that ends in `*`
+    /// covers a family, and a `*` in its list stands for the same ending. Only the most specific key applies.
+    pub(crate) implied_by: IndexMap<String, Vec<String>>,
+    /// For a permission that is asked, the others that must hold on the same resource. It is one step too.
+    pub(crate) also_needs: IndexMap<String, Vec<String>>,
+    /// Old names of permissions. A question is asked under the new name.
+    pub(crate) aliases: IndexMap<String, String>,
+    pub(crate) resources: Resources,
+    pub(crate) columns: Columns,
+    /// User and group names ignore ASCII case, and `DOMAIN\name` is `name@DOMAIN`.
+    pub(crate) loose_names: bool,
+    /// A caller who has no `confine` and is not `unrestricted` is denied, instead of seeing everything.
+    pub(crate) require_confine: bool,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Role {
+    pub(crate) name: Located<String>,
+    pub(crate) description: Option<String>,
+    /// Whoever holds this role holds its parent too.
+    pub(crate) parent: Option<Located<String>>,
+    pub(crate) grants: Vec<Grant>,
+    /// Each overrides every grant of every role. A final `*` matches a prefix.
+    pub(crate) refusals: Vec<Located<String>>,
+    /// Binds this role's grants, and those of its parents and children that have no `restrict` of their own.
+    pub(crate) restrict: Option<Located<Filter>>,
+    /// Binds everything that the caller does. It is ORed over the roles that have one.
+    pub(crate) confine: Option<Located<Filter>>,
+    /// Further restrictions, each with a name and each combined like `confine`.
+    pub(crate) restrictions: Vec<(String, Located<Filter>)>,
+    /// Lifts every role's `confine` and named restrictions.
+    pub(crate) unrestricted: bool,
+    /// Built in: it can be assigned, but not changed or redefined.
+    pub(crate) protected: bool,
+    /// Holding this role does not cost a token the default role.
+    pub(crate) keeps_default: bool,
+    pub(crate) audit_reads: bool,
+}
+
+/// One permission of a role.
+#[derive(Clone, Debug)]
+pub(crate) struct Grant {
+    /// A final `*` matches a prefix.
+    pub(crate) permission: Located<String>,
+    /// With `None` the grant holds on every resource, and where none is asked.
+    pub(crate) within: Option<Arc<Within>>,
+}
+
+/// The part of the resource tree in which a grant holds. Going up from the resource, the first node named here decides.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Within {
+    pub(crate) on: Vec<Text>,
+    pub(crate) except: Vec<Text>,
+    /// The grant also holds for a question with no resource.
+    pub(crate) global: bool,
+}
+
+/// Gives a role to some callers.
+#[derive(Clone, Debug)]
+pub(crate) struct Assignment {
+    pub(crate) role: String,
+    pub(crate) holder: Holder,
+    /// The source of identities whose names are meant. With `None`, those that the API counts as its own.
+    pub(crate) from: Option<String>,
+    pub(crate) place: Place,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Holder {
+    User(String),
+    Group(String),
+    /// The domain of the caller's mail address.
+    Domain(String),
+    /// Each of these claims has one of its values.
+    Claims(Vec<(ClaimPath, Vec<String>)>),
+    /// Every caller with a credential.
+    Everyone,
+}
+
+impl Definition {
+    /// Takes from `other` what this one does not have: its permissions, rules and roles.
+    pub(crate) fn fill_from(&mut self, other: &Self) {
+        self.permissions.extend_from_slice(&other.permissions);
+        for (ours, theirs) in [(&mut self.implied_by, &other.implied_by), (&mut self.also_needs, &other.also_needs)] {
+            for (name, others) in theirs {
+                ours.entry(name.clone()).or_insert_with(|| others.clone());
+            }
+        }
+        self.roles.extend_from_slice(&other.roles);
+        self.assignments.extend_from_slice(&other.assignments);
+        self.resources.rules.extend_from_slice(&other.resources.rules);
+    }
+}
+
+impl Role {
+    /// A role that gives and takes nothing.
+    pub(crate) fn new(name: Located<String>) -> Self {
+        Self {
+            name,
+            description: None,
+            parent: None,
+            grants: Vec::new(),
+            refusals: Vec::new(),
+            restrict: None,
+            confine: None,
+            restrictions: Vec::new(),
+            unrestricted: false,
+            protected: false,
+            keeps_default: false,
+            audit_reads: false,
+        }
+    }
+
+    /// Every filter of the role that speaks of the API's objects.
+    pub(crate) fn filters(&self) -> impl Iterator<Item = &Located<Filter>> {
+        self.restrict.iter().chain(&self.confine)
+    }
+
+    /// Whether the role takes something away, or gives something only in part, other than through `confine`.
+    pub(crate) fn narrows(&self) -> bool {
+        !self.refusals.is_empty()
+            || self.restrict.as_ref().is_some_and(|filter| filter.value != Filter::EVERYTHING)
+            || self.grants.iter().any(|grant| grant.within.is_some())
+    }
+}
+
+impl Grant {
+    pub(crate) fn everywhere(permission: Located<String>) -> Self {
+        Self { permission, within: None }
+    }
+}
+
+impl Assignment {
+    pub(crate) fn new(role: &str, holder: Holder, place: &Place) -> Self {
+        Self { role: role.into(), holder, from: None, place: place.clone() }
+    }
+}
+
+impl std::fmt::Display for Holder {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::User(name) => write!(f, "user {name}"),
+            Self::Group(name) => write!(f, "group {name}"),
+            Self::Domain(name) => write!(f, "domain {name}"),
+            Self::Everyone => f.write_str("everyone"),
+            Self::Claims(claims) => {
+                let claims: Vec<_> =
+                    claims.iter().map(|(path, values)| format!("{path}={}", values.join("|"))).collect();
+                write!(f, "claim {}", claims.join(" and "))
+            }
+        }
+    }
+}

@@ -1,0 +1,102 @@
+//! The tree of resources, and whether a grant reaches one.
+
+use std::borrow::Cow;
+
+use indexmap::IndexMap;
+use smallvec::SmallVec;
+
+use super::Within;
+use crate::filter::{Part, Text, Values};
+
+/// No resource has more ancestors than this. The limit also ends a cycle among rules.
+const MAX_DEPTH: usize = 256;
+
+/// Says which resource lies in which. One that is not mentioned has no parent.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Resources {
+    /// The parent of each listed resource, by whole names.
+    pub(crate) parents: IndexMap<String, String>,
+    pub(crate) rules: Vec<ParentRule>,
+}
+
+/// Finds a parent in the child's name. With `action:{pack}:*` and `pack:{pack}`, `action:db:backup` lies in `pack:db`.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct ParentRule {
+    child: String,
+    parent: String,
+    /// The child's text before and after the variable, then the parent's.
+    pieces: [String; 4],
+}
+
+/// A resource and its ancestors, nearest first. It is empty for a question with no resource.
+pub(super) type Lineage<'a> = SmallVec<[Cow<'a, str>; 4]>;
+
+impl Resources {
+    /// `parent` is the owner of a resource whose name does not give it.
+    pub(super) fn lineage<'a>(&'a self, resource: Option<&'a str>, parent: Option<&'a str>) -> Lineage<'a> {
+        let mut lineage: Lineage = resource.into_iter().chain(resource.and(parent)).map(Cow::Borrowed).collect();
+        while lineage.len() < MAX_DEPTH
+            && let Some(parent) = lineage.last().and_then(|last| self.parent_of(last))
+        {
+            lineage.push(parent);
+        }
+        lineage
+    }
+
+    fn parent_of(&self, resource: &str) -> Option<Cow<'_, str>> {
+        let listed = self.parents.get(resource).map(Cow::from);
+        listed.or_else(|| self.rules.iter().find_map(|rule| rule.apply(resource)).map(Cow::Owned))
+    }
+}
+
+impl ParentRule {
+    pub(crate) fn new(child: &str, parent: &str) -> Result<Self, String> {
+        fn around(text: &str) -> Option<(&str, &str, &str)> {
+            let (before, rest) = text.split_once('{')?;
+            rest.split_once('}').map(|(name, after)| (before, name, after))
+        }
+        if let (Some((before, name, after)), Some((parent_before, same, parent_after))) =
+            (around(child), around(parent))
+            && let Some(separator) = after.strip_suffix('*').filter(|separator| !separator.is_empty())
+            && name == same
+        {
+            let pieces = [before, separator, parent_before, parent_after].map(String::from);
+            return Ok(Self { child: child.into(), parent: parent.into(), pieces });
+        }
+        Err(format!("`{child}` and `{parent}` are not a rule like `\"action:{{pack}}:*\" = \"pack:{{pack}}\"`"))
+    }
+
+    pub(crate) fn as_written(&self) -> (&str, &str) {
+        (&self.child, &self.parent)
+    }
+
+    fn apply(&self, resource: &str) -> Option<String> {
+        let [before, separator, parent_before, parent_after] = &self.pieces;
+        let (name, _) = resource.strip_prefix(before.as_str())?.split_once(separator.as_str())?;
+        Some(format!("{parent_before}{name}{parent_after}"))
+    }
+}
+
+impl Within {
+    pub(super) fn holds(&self, lineage: &Lineage, caller: Option<&dyn Values>) -> bool {
+        // A name that needs a value which the caller lacks matches nothing in `on`, and everything in `except`.
+        let names = |texts: &[Text], node: &str, if_missing: bool| {
+            texts.iter().any(|text| {
+                if !text.parts().iter().any(|part| matches!(part, Part::Caller(_))) {
+                    return text.matches(node);
+                }
+                let bound = text.bind(caller);
+                if bound.is_empty() { if_missing } else { bound.iter().any(|text| text.matches(node)) }
+            })
+        };
+        let Some(excepted) = lineage.iter().position(|node| names(&self.except, node, true)) else {
+            return if lineage.is_empty() {
+                self.global
+            } else {
+                lineage.iter().any(|node| names(&self.on, node, false))
+            };
+        };
+        // Below an exception, only a node that `on` names outright starts the grant again; a wildcard does not.
+        lineage.iter().take(excepted).any(|node| self.on.iter().any(|text| text.as_literal() == Some(node)))
+    }
+}

@@ -1,0 +1,97 @@
+//! Questions about a policy that no request asks: what would have helped, and who may.
+
+use std::fmt;
+
+use super::{Grant, Policy, Question, Role, Standing, Via};
+use crate::caller::{Caller, KEYS};
+use crate::filter::Text;
+use crate::source::closest;
+
+/// The grant nearest to one that a caller lacks.
+#[derive(Debug)]
+pub(crate) enum Hint<'a> {
+    /// The caller has the permission, on other resources.
+    Elsewhere(&'a Role, &'a Grant),
+    /// The caller has a grant that looks like a misspelling of it.
+    Misspelt(&'a Role, &'a Grant),
+    /// The smallest role that would give it.
+    OtherRole(&'a Role, &'a Grant),
+    NoRole(String),
+}
+
+impl<'a> Standing<'a> {
+    pub(crate) fn nearest_grant(&self, question: Question) -> Hint<'a> {
+        let policy = self.policy();
+        let permission = policy.current_name(question.permission);
+        let names = policy.satisfiers(permission);
+        let at = |role: &Role| policy.by_name.get(&role.name.value).copied();
+        let mut elsewhere =
+            self.roles().filter_map(|(role, _)| Some((role, *policy.grants(at(role)?, &names).first()?)));
+        if let Some((role, grant)) = elsewhere.next() {
+            return Hint::Elsewhere(role, grant);
+        }
+        let is_slip = |grant: &Grant| {
+            !policy.known.contains(grant.permission.as_str()) && closest(&grant.permission, [permission]).is_some()
+        };
+        if let Some((role, grant, _)) = self.grants().find(|(_, grant, _)| is_slip(grant)) {
+            return Hint::Misspelt(role, grant);
+        }
+
+        let lineage = policy.definition().resources.lineage(question.resource, question.parent);
+        let reaches = |grant: &&Grant| {
+            grant.within.as_ref().is_none_or(|within| within.holds(&lineage, self.caller().map(|caller| caller as _)))
+        };
+        let roles = policy.definition().roles.iter().enumerate();
+        let giving = roles.filter_map(|(at, role)| Some((role, policy.grants(at, &names).into_iter().find(reaches)?)));
+        let distance =
+            |grant: &Grant| names.iter().position(|name| *name == grant.permission.value).unwrap_or(usize::MAX);
+        match giving.min_by_key(|(role, grant)| (distance(grant), grant.within.is_none(), role.grants.len())) {
+            Some((role, grant)) => Hint::OtherRole(role, grant),
+            None => Hint::NoRole(permission.into()),
+        }
+    }
+}
+
+impl Policy {
+    /// A caller who holds one role and nothing by name, to ask what that role alone allows.
+    pub(crate) fn holder_of(role: &Role) -> Caller {
+        Caller { source: KEYS.into(), roles: vec![role.name.value.clone()], ..Caller::default() }
+    }
+}
+
+impl fmt::Display for Hint<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (lead, role, grant) = match self {
+            Self::Elsewhere(role, grant) => ("it is granted, but not on this resource:", role, grant),
+            Self::Misspelt(role, grant) => ("this may be a typo:", role, grant),
+            Self::OtherRole(role, grant) => ("the caller does not hold it, but", role, grant),
+            Self::NoRole(permission) => return write!(f, "no role has it; add `{permission}` to the `grant` of one"),
+        };
+        write!(f, "{lead} role `{}` grants `{grant}` ({})", role.name.value, grant.permission.place)
+    }
+}
+
+impl fmt::Display for Grant {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let list = |texts: &[Text]| texts.iter().map(Text::to_string).collect::<Vec<_>>().join(", ");
+        f.write_str(&self.permission)?;
+        let Some(within) = &self.within else { return Ok(()) };
+        write!(f, " on {}", if within.on.is_empty() { "no resource".into() } else { list(&within.on) })?;
+        if !within.except.is_empty() {
+            write!(f, " except {}", list(&within.except))?;
+        }
+        if within.global && !within.on.is_empty() { f.write_str(", and where no resource is asked") } else { Ok(()) }
+    }
+}
+
+impl fmt::Display for Via<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Assignment(assignment) => write!(f, "as {} ({})", assignment.holder, assignment.place),
+            Self::Credential => f.write_str("listed in the credential"),
+            Self::ParentOf(child) => write!(f, "as the parent of `{}`", child.name.value),
+            Self::Default => f.write_str("as the default role of tokens"),
+            Self::Guest => f.write_str("as the guest role"),
+        }
+    }
+}

@@ -1,0 +1,311 @@
+//! The evaluator: what one caller holds, and what follows from it.
+
+use std::fmt;
+
+use smallvec::SmallVec;
+
+use super::resource::Lineage;
+use super::{Assignment, Grant, Policy, Role, covers};
+use crate::caller::{Caller, ScopeUse, UPSTREAM};
+use crate::filter::{Filter, Reach, Values};
+use crate::source::Located;
+
+/// One caller under one policy.
+#[derive(Debug)]
+pub(crate) struct Standing<'a> {
+    policy: &'a Policy,
+    caller: Option<&'a Caller>,
+    held: Vec<Held<'a>>,
+    /// Roles that a group missing from the credential could bring. They never allow, and may deny.
+    possible: Vec<Held<'a>>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Held<'a> {
+    at: usize,
+    role: &'a Role,
+    /// The role whose `restrict` binds this one's grants.
+    restricted_by: Option<usize>,
+    via: Via<'a>,
+}
+
+/// How a caller came by a role.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Via<'a> {
+    Assignment(&'a Assignment),
+    /// The token's or key's own list of roles.
+    Credential,
+    ParentOf(&'a Role),
+    Default,
+    Guest,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Question<'q> {
+    pub(crate) permission: &'q str,
+    pub(crate) resource: Option<&'q str>,
+    /// The resource's owner, where its name does not give it.
+    pub(crate) parent: Option<&'q str>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Allowed<'a> {
+    pub(crate) basis: Basis<'a>,
+    /// The objects to which the permission applies, before any `confine`.
+    pub(crate) reach: Reach,
+}
+
+/// The rule that allowed.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Basis<'a> {
+    Grant(&'a Role, &'a Grant),
+    Scope(&'a str),
+}
+
+#[derive(Debug)]
+pub(crate) enum Denied<'a> {
+    NotGranted {
+        permission: String,
+    },
+    Refused {
+        permission: String,
+        role: &'a Role,
+        rule: &'a Located<String>,
+    },
+    /// The credential is limited to its scopes.
+    OutsideScopes {
+        permission: String,
+    },
+    /// A group that the credential leaves out could bring `role`, which would change the answer.
+    GroupsUnknown {
+        role: &'a Role,
+    },
+    /// The policy wants every caller confined, and nothing confines this one.
+    Unconfined,
+}
+
+impl<'q> Question<'q> {
+    pub(crate) fn new(permission: &'q str, resource: Option<&'q str>) -> Self {
+        Self { permission, resource, parent: None }
+    }
+}
+
+impl Policy {
+    /// `None` is a caller with no credential.
+    pub(crate) fn standing<'a>(&'a self, caller: Option<&'a Caller>) -> Standing<'a> {
+        let (mut held, mut possible) = (Vec::new(), Vec::new());
+        let Some(caller) = caller else {
+            self.guest_role.into_iter().for_each(|role| self.hold(role, Via::Guest, &mut held));
+            return Standing { policy: self, caller, held, possible };
+        };
+
+        let via = |at: usize| self.definition().assignments.get(at).map_or(Via::Credential, Via::Assignment);
+        for holders in self.holders_of(&caller.source) {
+            holders.find(caller, self.definition(), |entry| self.hold(entry.role, via(entry.assignment), &mut held));
+            if caller.groups_unknown {
+                holders.of_groups().for_each(|entry| self.hold(entry.role, via(entry.assignment), &mut possible));
+            }
+        }
+        // An upstream's list of roles names its own roles, which are ours only where the API says so.
+        if caller.source != UPSTREAM || self.owns(UPSTREAM) {
+            let listed = caller.roles.iter().filter_map(|name| self.by_name.get(name));
+            listed.for_each(|role| self.hold(*role, Via::Credential, &mut held));
+        }
+        if let Some(default) = self.default_role
+            && caller.is_token()
+            && held.iter().chain(&possible).all(|held| held.role.keeps_default)
+            && (caller.scope_use == ScopeUse::Limit || !caller.scopes.iter().any(|scope| self.known.contains(scope)))
+        {
+            self.hold(default, Via::Default, &mut held);
+        }
+        for list in [&mut held, &mut possible] {
+            list.sort_by_key(|held| (held.at, held.restricted_by));
+            list.dedup_by_key(|held| (held.at, held.restricted_by));
+        }
+        Standing { policy: self, caller: Some(caller), held, possible }
+    }
+
+    /// Adds a role and its ancestors. Each is bound by its own `restrict`, or else by that of the role it came through.
+    fn hold<'a>(&'a self, role: usize, mut via: Via<'a>, held: &mut Vec<Held<'a>>) {
+        let mut restricted_by = self.indexes.get(role).and_then(|index| index.restricted_by);
+        let mut next = Some(role);
+        while let Some(at) = next
+            && let (Some(role), Some(index)) = (self.definition().roles.get(at), self.indexes.get(at))
+        {
+            restricted_by = role.restrict.as_ref().map(|_| at).or(restricted_by);
+            held.push(Held { at, role, restricted_by, via });
+            (next, via) = (index.parent, Via::ParentOf(role));
+        }
+    }
+}
+
+impl<'a> Standing<'a> {
+    pub(crate) fn ask(&self, question: Question) -> Result<Allowed<'a>, Denied<'a>> {
+        let definition = self.policy.definition();
+        let permission = self.policy.current_name(question.permission);
+        let lineage = definition.resources.lineage(question.resource, question.parent);
+        let mut allowed = self.ask_one(permission, &lineage)?;
+        for other in definition.also_needs.get(permission).into_iter().flatten() {
+            allowed.reach = allowed.reach.and(self.ask_one(other, &lineage)?.reach);
+        }
+        Ok(allowed)
+    }
+
+    fn ask_one(&self, permission: &str, lineage: &Lineage) -> Result<Allowed<'a>, Denied<'a>> {
+        let refusal =
+            |held: &Held<'a>| Some((held.role, held.role.refusals.iter().find(|rule| covers(rule, permission))?));
+        if let Some((role, rule)) = self.held.iter().find_map(refusal) {
+            return Err(Denied::Refused { permission: permission.into(), role, rule });
+        }
+        if let Some((role, _)) = self.possible.iter().find_map(refusal) {
+            return Err(Denied::GroupsUnknown { role });
+        }
+
+        let names = self.policy.satisfiers(permission);
+        let scope_use = self.caller.map(|caller| caller.scope_use).unwrap_or_default();
+        let scopes = self.caller.map(|caller| caller.scopes.as_slice()).unwrap_or_default();
+        let scope = scopes.iter().find(|scope| names.contains(scope) && !scope.contains('*'));
+        if scope.is_none() && scope_use != ScopeUse::Grant {
+            return Err(Denied::OutsideScopes { permission: permission.into() });
+        }
+
+        let (mut roles_speak_of_it, mut first, mut reaches) = (false, None, Vec::new());
+        for held in &self.held {
+            let grants = self.policy.grants(held.at, &names);
+            roles_speak_of_it |= !grants.is_empty();
+            let reaches_resource =
+                |grant: &&Grant| grant.within.as_ref().is_none_or(|within| within.holds(lineage, self.values()));
+            let Some(grant) = grants.into_iter().find(reaches_resource) else { continue };
+            let basis = Basis::Grant(held.role, grant);
+            match self.restrict(held).map_or(Reach::Everything, |filter| filter.bind(self.values())) {
+                Reach::Everything => return Ok(Allowed { basis, reach: Reach::Everything }),
+                reach => reaches.push(reach),
+            }
+            first.get_or_insert(basis);
+        }
+        if let Some(basis) = first {
+            return Ok(Allowed { basis, reach: Reach::any(reaches) });
+        }
+
+        // A scope never widens what the roles give in part, nor what an unlisted group's roles might.
+        let scope = scope.filter(|_| scope_use != ScopeUse::Limit && !roles_speak_of_it);
+        let decides = |held: &&Held| {
+            let in_part = |grant: &&Grant| grant.within.is_some() || held.restricted_by.is_some();
+            self.policy.grants(held.at, &names).iter().any(|grant| scope.is_none() || in_part(grant))
+        };
+        match (self.possible.iter().find(decides), scope) {
+            (Some(held), _) => Err(Denied::GroupsUnknown { role: held.role }),
+            (None, Some(scope)) => Ok(Allowed { basis: Basis::Scope(scope), reach: Reach::Everything }),
+            (None, None) => Err(Denied::NotGranted { permission: permission.into() }),
+        }
+    }
+
+    /// The limit on everything that the caller does.
+    pub(crate) fn confinement(&self) -> Result<Reach, Denied<'a>> {
+        let own = self.caller.and_then(|caller| caller.confine.as_ref()).map(|filter| filter.bind(self.values()));
+        match (self.union(|role| role.confine.as_ref())?, own) {
+            (None, None) if self.policy.definition().require_confine => Err(Denied::Unconfined),
+            (by_roles, own) => Ok(by_roles.unwrap_or(Reach::Everything).and(own.unwrap_or(Reach::Everything))),
+        }
+    }
+
+    /// The limit that a named restriction sets.
+    pub(crate) fn restriction(&self, name: &str) -> Result<Reach, Denied<'a>> {
+        let named =
+            |role: &'a Role| role.restrictions.iter().find(|(other, _)| other == name).map(|(_, filter)| filter);
+        Ok(self.union(named)?.unwrap_or(Reach::Everything))
+    }
+
+    /// ORs one filter over the roles that have it. `None` if no role says anything.
+    fn union(&self, filter: impl Fn(&'a Role) -> Option<&'a Located<Filter>>) -> Result<Option<Reach>, Denied<'a>> {
+        if self.held.iter().any(|held| held.role.unrestricted) {
+            return Ok(Some(Reach::Everything));
+        }
+        let mut filters = self.roles().filter_map(|(role, _)| filter(role)).peekable();
+        if filters.peek().is_some() {
+            return Ok(Some(Reach::any(filters.map(|filter| filter.bind(self.values())))));
+        }
+        match self.possible.iter().find(|held| filter(held.role).is_some()) {
+            Some(held) => Err(Denied::GroupsUnknown { role: held.role }),
+            None => Ok(None),
+        }
+    }
+
+    /// A role of the caller's, or one that may be, whose limits a credential made at the upstream would not carry.
+    pub(crate) fn narrowed_by(&self) -> Option<&'a Role> {
+        self.held.iter().chain(&self.possible).map(|held| held.role).find(|role| role.narrows())
+    }
+
+    /// The roles held, ancestors included, each once.
+    pub(crate) fn roles(&self) -> impl Iterator<Item = (&'a Role, Via<'a>)> {
+        self.held.chunk_by(|a, b| a.at == b.at).filter_map(|same| same.first()).map(|held| (held.role, held.via))
+    }
+
+    /// Each grant held, with the `restrict` that binds it.
+    pub(crate) fn grants(&self) -> impl Iterator<Item = (&'a Role, &'a Grant, Option<&'a Located<Filter>>)> {
+        self.held.iter().flat_map(|held| held.role.grants.iter().map(|grant| (held.role, grant, self.restrict(held))))
+    }
+
+    /// The names that the caller's grants and scopes spell out, sorted. Refusals and limits are not taken off.
+    pub(crate) fn granted_names(&self) -> SmallVec<[&'a str; 8]> {
+        let granting = self.caller.filter(|caller| caller.scope_use != ScopeUse::Limit);
+        let mut names: SmallVec<_> =
+            granting.into_iter().flat_map(|caller| &caller.scopes).map(String::as_str).collect();
+        if self.caller.is_none_or(|caller| caller.scope_use != ScopeUse::Exact) {
+            names.extend(self.grants().map(|(_, grant, _)| grant.permission.as_str()));
+        }
+        names.sort_unstable();
+        names.dedup();
+        names
+    }
+
+    pub(crate) fn policy(&self) -> &'a Policy {
+        self.policy
+    }
+
+    pub(crate) fn caller(&self) -> Option<&'a Caller> {
+        self.caller
+    }
+
+    fn restrict(&self, held: &Held) -> Option<&'a Located<Filter>> {
+        self.policy.definition().roles.get(held.restricted_by?)?.restrict.as_ref()
+    }
+
+    fn values(&self) -> Option<&dyn Values> {
+        self.caller.map(|caller| caller as &dyn Values)
+    }
+}
+
+impl fmt::Display for Basis<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Scope(scope) => write!(f, "the credential has the scope `{scope}`"),
+            Self::Grant(role, Grant { permission, .. }) => {
+                write!(f, "role `{}` grants `{}` ({})", role.name.value, permission.value, permission.place)
+            }
+        }
+    }
+}
+
+/// The reason for the operator. It names roles and rules, so it is not for the caller.
+impl fmt::Display for Denied<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::NotGranted { permission } => write!(f, "no role or scope of the caller grants `{permission}`"),
+            Self::Refused { permission, role, rule } => {
+                write!(f, "role `{}` refuses `{permission}` through `{}` ({})", role.name.value, rule.value, rule.place)
+            }
+            Self::OutsideScopes { permission } => {
+                write!(f, "the credential is limited to its scopes, and none of them covers `{permission}`")
+            }
+            Self::GroupsUnknown { role } => write!(
+                f,
+                "the token does not list its groups (group overage, or an unreadable claim), and role `{}` ({}) could change the answer",
+                role.name.value, role.name.place
+            ),
+            Self::Unconfined => {
+                f.write_str("every caller of this API must be confined or unrestricted, and nothing matches this one")
+            }
+        }
+    }
+}

@@ -1,0 +1,155 @@
+//! Tells Alerta who is calling, in a short-lived token signed with its `SECRET_KEY`.
+//!
+//! Alerta's handlers read the token's scopes and customers again, so the token says no more than the policy gives.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use http::header::AUTHORIZATION;
+use http::{HeaderName, HeaderValue};
+use jsonwebtoken::{EncodingKey, Header};
+use secrecy::ExposeSecret;
+use serde::Serialize;
+use serde_json::Value;
+
+use crate::caller::{ScopeUse, UPSTREAM};
+use crate::gate::Permit;
+use crate::identity::now;
+use crate::policy::{Question, Standing};
+use crate::products::LoginSettings;
+use crate::route::Category;
+use crate::upstream::{SignIn, UpstreamError};
+
+const LIFETIME_SECONDS: i64 = 60;
+const ADMIN_SCOPES: [&str; 3] = ["admin", "read", "write"];
+
+pub(super) struct Login {
+    key: Option<EncodingKey>,
+    pub(super) audiences: Vec<String>,
+    accepts_own: bool,
+}
+
+/// `iat` and `nbf` are left out: Alerta fails on one that is ahead of its clock.
+#[derive(Default, Serialize)]
+pub(super) struct Claims<'a> {
+    pub(super) sub: &'a str,
+    pub(super) preferred_username: &'a str,
+    pub(super) scope: &'a str,
+    /// To Alerta, none means all.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) customers: Option<&'a [String]>,
+    #[serde(flatten)]
+    pub(super) profile: serde_json::Map<String, Value>,
+}
+
+impl Login {
+    pub(super) fn new(settings: &LoginSettings) -> Self {
+        // Alerta expects its `BASE_URL`, usually written with no final slash, or else its own root URL with one.
+        let root = settings.url.trim_end_matches('/');
+        Self {
+            key: EncodingKey::from_secret(settings.secret.expose_secret().as_bytes()).ok(),
+            audiences: settings
+                .audience
+                .clone()
+                .map_or_else(|| vec![root.into(), format!("{root}/")], |audience| vec![audience]),
+            accepts_own: settings.accepted.iter().any(|source| source == UPSTREAM),
+        }
+    }
+
+    pub(super) fn bearer(&self, claims: Claims) -> Result<HeaderValue, UpstreamError> {
+        #[derive(Serialize)]
+        struct Token<'a> {
+            aud: Value,
+            exp: i64,
+            #[serde(flatten)]
+            claims: Claims<'a>,
+        }
+        let aud = match self.audiences.as_slice() {
+            [only] => only.as_str().into(),
+            several => several.into(),
+        };
+        let token = Token { aud, exp: now() + LIFETIME_SECONDS, claims };
+        let token = self.key.as_ref().and_then(|key| jsonwebtoken::encode(&Header::default(), &token, key).ok());
+        sensitive(token.map(|token| format!("Bearer {token}")))
+    }
+
+    /// Alerta hands keys to whoever has their owner's name. So where a name could be another source's too, as on its
+    /// key routes while its own sign-up is accepted, the name says where it is from.
+    fn name<'a>(&self, permit: &Permit<'a>) -> Cow<'a, str> {
+        let (policy, Some(caller)) = (permit.standing().policy(), permit.standing().caller()) else {
+            return "guest".into();
+        };
+        let meets_strangers = permit.route().traits.credentials && self.accepts_own && !policy.owns(UPSTREAM);
+        match caller.source != UPSTREAM && (meets_strangers || !policy.owns(&caller.source)) {
+            true => format!("{}/{}", caller.source, caller.user).into(),
+            false => caller.user.as_str().into(),
+        }
+    }
+}
+
+impl SignIn for Login {
+    fn header(&self, permit: &Permit, own_key: Option<&str>) -> Result<(HeaderName, HeaderValue), UpstreamError> {
+        let standing = permit.standing();
+        let mut scopes = scopes(standing);
+        // `admin` and `admin:…` may write for any customer, and see everyone's keys.
+        let route = permit.route();
+        let must_stay_home = permit.carried().is_some()
+            && (route.traits.credentials || route.category(permit.request().method()) != Category::Read);
+        let is_demoted = must_stay_home && scopes.iter().any(|scope| scope.starts_with("admin"));
+        if is_demoted {
+            let demote = |scope: &Cow<str>| match scope.strip_prefix("admin") {
+                Some(rest) => vec![format!("write{rest}").into(), format!("delete{rest}").into()],
+                None => vec![scope.to_string().into()],
+            };
+            scopes = scopes.iter().flat_map(demote).collect();
+        }
+
+        // Where policy adds and takes nothing, Alerta sees its own key, and so counts its use and notices its deletion.
+        if let Some(key) = own_key.filter(|_| !is_demoted && standing.roles().next().is_none()) {
+            return Ok((AUTHORIZATION, sensitive(Some(format!("Key {key}")))?));
+        }
+        let name = self.name(permit);
+        let own_claims = standing.caller().filter(|caller| caller.source == UPSTREAM).map(|caller| &caller.claims);
+        let profile = own_claims.into_iter().flatten().filter(|(claim, _)| {
+            ["oid", "name", "email", "email_verified", "provider", "picture", "roles", "groups", "orgs"]
+                .contains(&claim.as_str())
+        });
+        let claims = Claims {
+            sub: own_claims.and_then(|claims| claims.get("sub")?.as_str()).unwrap_or(&name),
+            preferred_username: &name,
+            scope: &scopes.join(" "),
+            customers: permit.carried(),
+            profile: profile.map(|(claim, value)| (claim.clone(), value.clone())).collect(),
+        };
+        Ok((AUTHORIZATION, self.bearer(claims)?))
+    }
+}
+
+/// The caller's whole set of scopes, as Alerta would have given it at a login.
+fn scopes<'a>(standing: &Standing<'a>) -> Vec<Cow<'a, str>> {
+    let mut names = standing.granted_names().to_vec();
+    let is_limited = standing.caller().is_some_and(|caller| caller.scope_use == ScopeUse::Limit);
+    let has_wildcard = standing.grants().any(|(_, grant, _)| grant.permission.ends_with('*'));
+    if is_limited || has_wildcard || standing.narrowed_by().is_some() {
+        // A broad scope such as `admin` would bring back what was taken, so each that still holds is spelled out.
+        names = standing.policy().known().filter(|name| name.contains(':')).collect();
+        names.retain(|name| standing.ask(Question::new(name, None)).is_ok());
+        names.sort_unstable();
+    } else if ADMIN_SCOPES.iter().all(|scope| names.contains(scope)) {
+        names = ADMIN_SCOPES.to_vec();
+    }
+    names.into_iter().filter(|name| !name.contains(char::is_whitespace)).map(Cow::Borrowed).collect()
+}
+
+fn sensitive(text: Option<String>) -> Result<HeaderValue, UpstreamError> {
+    let value = text.and_then(|text| HeaderValue::try_from(text).ok());
+    let mut value = value.ok_or_else(|| UpstreamError::Unusable("cannot make a credential for it".into()))?;
+    value.set_sensitive(true);
+    Ok(value)
+}
+
+impl fmt::Debug for Login {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Login").field("audiences", &self.audiences).finish_non_exhaustive()
+    }
+}

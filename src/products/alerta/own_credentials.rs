@@ -1,0 +1,166 @@
+//! Checks the credentials that Alerta itself gave out: login tokens by their signature, keys and passwords by asking.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{Request, StatusCode};
+use jsonwebtoken::{Algorithm, DecodingKey, Validation};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use quick_cache::sync::Cache;
+use secrecy::ExposeSecret;
+use serde_json::{Map, Value, json};
+use tokio::time::Instant;
+
+use super::login::{Claims, Login};
+use super::{CUSTOMER, keys};
+use crate::caller::{Caller, KEYS, ScopeUse, UPSTREAM};
+use crate::filter::{ClaimPath, Filter};
+use crate::identity::{AuthError, Credential, Identifying, OwnCredentials, token_error};
+use crate::products::LoginSettings;
+use crate::store::KeyHash;
+use crate::upstream::{Client, Endpoint, UpstreamError};
+
+/// How long Alerta's word on a key or password is taken.
+const REMEMBERED: Duration = Duration::from_secs(2);
+const UNKNOWN: AuthError = AuthError::Invalid("the credential is not a known key or a valid token");
+
+type Outcome = Result<Arc<Caller>, AuthError>;
+
+pub(super) struct Checker {
+    login: Arc<Login>,
+    endpoint: Endpoint,
+    key: DecodingKey,
+    validation: Validation,
+    /// The starts of the names that the gateway gives to its own callers. Nobody may sign up as one of them.
+    reserved: Vec<String>,
+    answers: Cache<KeyHash, (Outcome, Instant)>,
+}
+
+impl Checker {
+    pub(super) fn new(settings: LoginSettings, login: Arc<Login>) -> Result<Self, String> {
+        let key =
+            DecodingKey::from_secret(settings.secret.expose_secret().as_bytes()).map_err(|_| "the secret is empty")?;
+        let mut validation = Validation::new(Algorithm::HS256);
+        validation.set_audience(&login.audiences);
+        // The gateway's own tokens have no `iss`, so one that leaks from the upstream is no login.
+        validation.set_required_spec_claims(&["exp", "aud", "iss"]);
+        (validation.leeway, validation.validate_nbf) = (0, false);
+        let reserved =
+            settings.accepted.iter().map(String::as_str).chain([KEYS]).map(|source| format!("{source}/")).collect();
+        Ok(Self { login, endpoint: settings.endpoint, key, validation, reserved, answers: Cache::new(4096) })
+    }
+
+    fn token(&self, token: &str) -> Outcome {
+        let claims: Map<String, Value> =
+            jsonwebtoken::decode(token, &self.key, &self.validation).map_err(|error| token_error(&error))?.claims;
+        let list = |name| ClaimPath::top(name).texts(&claims).into_iter().map(String::from).collect::<Vec<_>>();
+        let text = |name| claims.get(name).and_then(Value::as_str).filter(|text| !text.is_empty());
+        let user = text("preferred_username")
+            .or(text("sub"))
+            .ok_or(AuthError::Invalid("the token lacks the claim that names its user"))?;
+        if self.reserved.iter().any(|start| user.starts_with(start)) {
+            return Err(AuthError::Invalid("the login's name is reserved for the gateway"));
+        }
+        let limit = [CUSTOMER, "customers"]
+            .into_iter()
+            .find(|name| claims.get(*name).is_some_and(|value| !value.is_null() && *value != json!([])));
+        Ok(Arc::new(Caller {
+            source: UPSTREAM.into(),
+            user: user.into(),
+            email: text("email").filter(|_| claims.get("email_verified") == Some(&Value::Bool(true))).map(String::from),
+            groups: list("groups"),
+            roles: list("roles"),
+            scopes: text("scope").unwrap_or_default().split_whitespace().map(String::from).collect(),
+            confine: Some(limit.map_or(Filter::EVERYTHING, |name| Filter::one_of(CUSTOMER, list(name)))),
+            claims,
+            ..Caller::default()
+        }))
+    }
+
+    async fn key(&self, key: &str, client: &Client) -> Outcome {
+        // A server resolves these before routing, which would turn the look-up into another request.
+        if key.is_empty() || key.len() > 512 || key.split('/').any(|part| ["", ".", ".."].contains(&part)) {
+            return Err(UNKNOWN);
+        }
+        let bearer = self.login.bearer(Claims {
+            sub: "scopegate",
+            preferred_username: "scopegate",
+            scope: "admin:keys",
+            ..Claims::default()
+        });
+        let request =
+            Request::get(format!("{}/key/{}", self.endpoint.base_path(), utf8_percent_encode(key, NON_ALPHANUMERIC)));
+        let request = request.header("authorization", bearer.map_err(unavailable)?);
+        let record = match client.fetch(&self.endpoint, request, Bytes::new()).await.map_err(unavailable)? {
+            (StatusCode::OK, body) => keys::read_one(&body)
+                .ok_or_else(|| AuthError::Unavailable("the upstream's description of a key is unreadable".into()))?,
+            (StatusCode::NOT_FOUND, _) => return Err(UNKNOWN),
+            (status, _) => {
+                return Err(AuthError::Unavailable(format!(
+                    "the upstream answered {status} when asked about a key; check `secret` and `audience`"
+                )));
+            }
+        };
+        if record.expires.is_some_and(|expires| expires <= jiff::Timestamp::now()) {
+            return Err(AuthError::Invalid("the key has expired"));
+        }
+        Ok(Arc::new(Caller { source: UPSTREAM.into(), scope_use: ScopeUse::Exact, ..record.into() }))
+    }
+
+    async fn password(&self, user: &str, password: &str, client: &Client) -> Outcome {
+        let request = Request::post(format!("{}/auth/login", self.endpoint.base_path()))
+            .header("content-type", "application/json");
+        let body = json!({ "username": user, "password": password }).to_string();
+        match client.fetch(&self.endpoint, request, body.into()).await.map_err(unavailable)? {
+            (StatusCode::OK, body) => self.token(
+                serde_json::from_slice::<Value>(&body)
+                    .unwrap_or_default()
+                    .get("token")
+                    .and_then(Value::as_str)
+                    .unwrap_or_default(),
+            ),
+            (status, _) if status.is_client_error() => Err(AuthError::Invalid("the name or password is wrong")),
+            (status, _) => {
+                Err(AuthError::Unavailable(format!("the upstream answered {status} when asked about a password")))
+            }
+        }
+    }
+
+    /// Requests with the same credential share one question, and its answer for a moment.
+    async fn ask(&self, credential: &Credential, client: &Client) -> Outcome {
+        let hash = KeyHash::of(&json!([credential.user(), credential.secret()]).to_string());
+        self.answers.remove_if(&hash, |(_, until)| *until <= Instant::now());
+        let asking = async {
+            let outcome = match credential.user() {
+                Some(user) => self.password(user, credential.secret(), client).await,
+                None => self.key(credential.secret(), client).await,
+            };
+            match outcome {
+                Err(error @ AuthError::Unavailable(_)) => Err(error),
+                outcome => Ok((outcome, Instant::now() + REMEMBERED)),
+            }
+        };
+        self.answers.get_or_insert_async(&hash, asking).await?.0
+    }
+}
+
+impl OwnCredentials for Checker {
+    fn identify<'a>(&'a self, credential: &'a Credential, client: &'a Client) -> Identifying<'a> {
+        // A bearer token is never looked up: one that is meant for another service must not travel in a URL.
+        Box::pin(async move {
+            if credential.is_bearer() { self.token(credential.secret()) } else { self.ask(credential, client).await }
+        })
+    }
+}
+
+fn unavailable(error: UpstreamError) -> AuthError {
+    AuthError::Unavailable(format!("cannot ask the upstream about a credential: {error}"))
+}
+
+impl fmt::Debug for Checker {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Checker").field("endpoint", &self.endpoint).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,5 @@
+//! Argus.
+
+use super::Product;
+
+pub(super) const PRODUCT: Product = Product::named("argus");

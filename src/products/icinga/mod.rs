@@ -1,0 +1,5 @@
+//! Icinga.
+
+use super::Product;
+
+pub(super) const PRODUCT: Product = Product::named("icinga");

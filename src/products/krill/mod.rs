@@ -1,0 +1,5 @@
+//! Krill.
+
+use super::Product;
+
+pub(super) const PRODUCT: Product = Product::named("krill");

@@ -1,0 +1,118 @@
+//! Everything that is particular to one product, a folder each. The rest of the crate knows them only through here.
+
+mod alerta;
+mod argus;
+mod icinga;
+mod krill;
+mod stackstorm;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use secrecy::SecretString;
+
+use crate::identity::OwnCredentials;
+use crate::policy::Definition;
+use crate::route::Category;
+use crate::source::toml::Table;
+use crate::source::{Files, Located, Report, Source};
+use crate::store::KeyRecord;
+use crate::upstream::{Endpoint, SignIn};
+
+const PRODUCTS: [Product; 5] = [alerta::PRODUCT, argus::PRODUCT, icinga::PRODUCT, krill::PRODUCT, stackstorm::PRODUCT];
+
+struct Product {
+    /// Its name in `import`, `login` and `key import`.
+    name: &'static str,
+    /// The name and text of its built-in pack.
+    pack: Option<(&'static str, &'static str)>,
+    reader: Option<Reader>,
+    login: Option<ProductLogin>,
+    key_reader: Option<KeyReader>,
+}
+
+/// Turns a product's own role files into a policy. It reports what is wrong, and goes on where it can.
+pub(crate) type Reader = fn(&mut Import, &mut Imported);
+
+/// Turns a product's export of its API keys into records.
+pub(crate) type KeyReader = fn(&Arc<Source>, &mut Report) -> Vec<KeyRecord>;
+
+/// What a [`Reader`] works with.
+pub(crate) struct Import<'a> {
+    pub(crate) path: Located<PathBuf>,
+    /// The `import` table. A key that the reader does not ask for is an error.
+    pub(crate) options: Table<'a>,
+    /// The folder against which a path in `options` is resolved.
+    pub(crate) folder: PathBuf,
+    /// Every file and folder is read through this, which is how a change to it causes a reload.
+    pub(crate) files: &'a mut Files,
+    pub(crate) report: &'a mut Report,
+}
+
+/// What a [`Reader`] fills in.
+#[derive(Default)]
+pub(crate) struct Imported {
+    /// At the start, the policy of the built-in pack that has the product's name.
+    pub(crate) policy: Definition,
+    /// These two serve where the API's own table sets none.
+    pub(crate) secret: Option<SecretString>,
+    pub(crate) audience: Option<String>,
+    pub(crate) audit_categories: Vec<Category>,
+    pub(crate) audit_url: Option<Located<String>>,
+}
+
+/// A way of signing in at an upstream that takes more than a fixed header.
+#[derive(Clone, Copy)]
+pub(crate) struct ProductLogin {
+    /// The column whose allowed values the credential can carry.
+    pub(crate) carried_column: Option<&'static str>,
+    pub(crate) has_own_credentials: bool,
+    pub(crate) connect: fn(LoginSettings) -> Result<Connected, String>,
+}
+
+type Connected = (Arc<dyn SignIn>, Option<Arc<dyn OwnCredentials>>);
+
+pub(crate) struct LoginSettings {
+    pub(crate) secret: SecretString,
+    pub(crate) audience: Option<String>,
+    /// The upstream's URL as it was written.
+    pub(crate) url: String,
+    pub(crate) endpoint: Endpoint,
+    /// The names in the API's `accept`.
+    pub(crate) accepted: Vec<String>,
+}
+
+impl Product {
+    /// A product with nothing but a name, to be filled in.
+    const fn named(name: &'static str) -> Self {
+        Self { name, pack: None, reader: None, login: None, key_reader: None }
+    }
+}
+
+impl Import<'_> {
+    /// The further file that `key` names in the `import` table.
+    fn option_path(&mut self, key: &'static str) -> Option<Located<PathBuf>> {
+        Some(self.options.string(key, self.report)?.map(|path| self.folder.join(path)))
+    }
+
+    /// Reads a file, or reports why not at the place that names it.
+    fn read(&mut self, path: &Located<PathBuf>) -> Option<Arc<Source>> {
+        self.report.take(&path.place, self.files.read(path))
+    }
+}
+
+pub(crate) fn packs() -> impl Iterator<Item = (&'static str, &'static str)> {
+    PRODUCTS.into_iter().filter_map(|product| product.pack)
+}
+
+pub(crate) fn readers() -> impl Iterator<Item = (&'static str, Reader)> {
+    PRODUCTS.into_iter().filter_map(|product| Some((product.name, product.reader?)))
+}
+
+pub(crate) fn logins() -> impl Iterator<Item = (&'static str, ProductLogin)> {
+    PRODUCTS.into_iter().filter_map(|product| Some((product.name, product.login?)))
+}
+
+pub(crate) fn key_readers() -> impl Iterator<Item = (&'static str, KeyReader)> {
+    PRODUCTS.into_iter().filter_map(|product| Some((product.name, product.key_reader?)))
+}

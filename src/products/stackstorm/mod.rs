@@ -1,0 +1,5 @@
+//! Stackstorm.
+
+use super::Product;
+
+pub(super) const PRODUCT: Product = Product::named("stackstorm");

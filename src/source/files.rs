@@ -1,0 +1,185 @@
+//! Reads files and remembers what they held, so that a later change to any of them can be noticed.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use aws_lc_rs::digest::{Context, SHA256, digest};
+
+use super::Source;
+
+/// The largest file that is read.
+const MAX_FILE_BYTES: u64 = 64 << 20;
+
+/// What a set of files held at one moment.
+pub(crate) type Fingerprint = Vec<u8>;
+
+/// Every file and folder that one load has read or tried to read.
+#[derive(Debug, Default)]
+pub(crate) struct Files {
+    seen: BTreeMap<PathBuf, Seen>,
+}
+
+#[derive(Debug)]
+struct Seen {
+    /// A digest of the content, or `None` if there was none to be had.
+    content: Option<Vec<u8>>,
+    /// The metadata under which `content` is known to hold, which spares reading a large file again.
+    settled: Option<Stamp>,
+    is_secret: bool,
+}
+
+/// Why a file could not be read.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot read `{}`: {cause}", path.display())]
+pub(crate) struct ReadError {
+    path: PathBuf,
+    cause: io::Error,
+}
+
+impl ReadError {
+    pub(crate) fn is_not_found(&self) -> bool {
+        self.cause.kind() == io::ErrorKind::NotFound
+    }
+}
+
+impl Files {
+    /// Reads a text file: UTF-8, or UTF-16 with a byte order mark. Line ends stay as they are.
+    pub(crate) fn read(&mut self, path: &Path) -> Result<Arc<Source>, ReadError> {
+        let text = self.load(path, false).and_then(decode).map_err(|cause| ReadError { path: path.into(), cause })?;
+        Ok(Source::new(path.display().to_string(), text))
+    }
+
+    /// Reads a text file that is followed like any other but has no part in [`Self::version`].
+    pub(crate) fn read_secret(&mut self, path: &Path) -> Result<String, ReadError> {
+        self.load(path, true).and_then(decode).map_err(|cause| ReadError { path: path.into(), cause })
+    }
+
+    /// The entries of a folder, in byte order of their names.
+    pub(crate) fn list(&mut self, folder: &Path) -> Result<Vec<PathBuf>, ReadError> {
+        let entries = entries(folder);
+        self.remember(folder, entries.as_ref().ok().map(|entries| listing(entries)).as_deref(), false);
+        entries.map_err(|cause| ReadError { path: folder.into(), cause })
+    }
+
+    fn load(&mut self, path: &Path, is_secret: bool) -> io::Result<Vec<u8>> {
+        let bytes = content(path);
+        self.remember(path, bytes.as_deref().ok(), is_secret);
+        if path.is_dir() { Err(io::ErrorKind::IsADirectory.into()) } else { bytes }
+    }
+
+    /// The first reading counts, so that a change between two readings still shows as a change.
+    fn remember(&mut self, path: &Path, bytes: Option<&[u8]>, is_secret: bool) {
+        self.seen.entry(path.into()).or_insert_with(|| Seen { content: bytes.map(sha256), settled: None, is_secret });
+    }
+
+    /// A short name for this content, the same on every replica that has it.
+    pub(crate) fn version(&self) -> String {
+        let all = combine(self.seen.values().filter(|seen| !seen.is_secret));
+        hex(all.get(..6).unwrap_or_default())
+    }
+
+    /// What the files held when they were last looked at.
+    pub(crate) fn fingerprint(&self) -> Fingerprint {
+        combine(self.seen.values())
+    }
+
+    /// Looks at every file again. Content decides, so renames and swapped symbolic links are seen like any edit.
+    pub(crate) fn look_again(&mut self) -> Fingerprint {
+        for (path, seen) in &mut self.seen {
+            let stamp = Stamp::settled(path);
+            if stamp.is_none() || stamp != seen.settled {
+                seen.content = content(path).ok().as_deref().map(sha256);
+                seen.settled = stamp.filter(|_| seen.content.is_some());
+            }
+        }
+        self.fingerprint()
+    }
+}
+
+/// Metadata that changes with every write.
+#[derive(Debug, PartialEq)]
+struct Stamp([i128; 5]);
+
+impl Stamp {
+    /// File times are coarse, so those of a file that changed in the last seconds prove nothing.
+    #[cfg(unix)]
+    fn settled(path: &Path) -> Option<Self> {
+        use std::os::unix::fs::MetadataExt;
+        let meta = fs::metadata(path).ok()?;
+        let stamp =
+            [meta.dev().into(), meta.ino().into(), meta.size().into(), meta.ctime().into(), meta.ctime_nsec().into()];
+        (jiff::Timestamp::now().as_second() - meta.ctime() > 3).then_some(Self(stamp))
+    }
+
+    #[cfg(not(unix))]
+    fn settled(_: &Path) -> Option<Self> {
+        None
+    }
+}
+
+fn content(path: &Path) -> io::Result<Vec<u8>> {
+    if path.is_dir() {
+        return entries(path).map(|entries| listing(&entries));
+    }
+    let too_large = || io::Error::other(format!("it is larger than the limit of {} MiB", MAX_FILE_BYTES >> 20));
+    let file = File::open(path)?;
+    if file.metadata()?.len() > MAX_FILE_BYTES {
+        return Err(too_large());
+    }
+    let mut bytes = Vec::new();
+    let length = file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
+    if length as u64 > MAX_FILE_BYTES { Err(too_large()) } else { Ok(bytes) }
+}
+
+fn entries(folder: &Path) -> io::Result<Vec<PathBuf>> {
+    let mut entries = fs::read_dir(folder)?.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
+    entries.sort();
+    Ok(entries)
+}
+
+/// Hidden entries are left out: editors and Kubernetes keep their working files under such names.
+fn listing(entries: &[PathBuf]) -> Vec<u8> {
+    let names = entries.iter().filter_map(|entry| entry.file_name()).map(|name| name.as_encoded_bytes());
+    names.filter(|name| !name.starts_with(b".")).collect::<Vec<_>>().join(&0)
+}
+
+fn decode(bytes: Vec<u8>) -> io::Result<String> {
+    let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
+        let (pairs, odd) = rest.as_chunks::<2>();
+        let text = char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>();
+        text.ok().filter(|_| odd.is_empty()).ok_or_else(|| io::Error::other("it is not valid UTF-16; save it as UTF-8"))
+    };
+    let mut text = match bytes.as_slice() {
+        [0xFF, 0xFE, rest @ ..] => utf16(rest, u16::from_le_bytes)?,
+        [0xFE, 0xFF, rest @ ..] => utf16(rest, u16::from_be_bytes)?,
+        _ => String::from_utf8(bytes).map_err(|error| {
+            let valid = error.as_bytes().iter().take(error.utf8_error().valid_up_to());
+            let line = valid.filter(|byte| **byte == b'\n').count() + 1;
+            io::Error::other(format!("line {line} is not UTF-8; save the file as UTF-8"))
+        })?,
+    };
+    text.drain(..text.len() - text.trim_start_matches('\u{feff}').len());
+    // In a file whose lines end in a lone CR, the first comment would otherwise swallow every rule after it.
+    Ok(if text.contains('\n') { text } else { text.replace('\r', "\n") })
+}
+
+fn sha256(bytes: &[u8]) -> Vec<u8> {
+    digest(&SHA256, bytes).as_ref().to_vec()
+}
+
+fn combine<'a>(all: impl Iterator<Item = &'a Seen>) -> Vec<u8> {
+    let mut context = Context::new(&SHA256);
+    all.for_each(|seen| context.update(seen.content.as_deref().unwrap_or(b"missing")));
+    context.finish().as_ref().to_vec()
+}
+
+pub(crate) fn hex(bytes: &[u8]) -> String {
+    bytes
+        .iter()
+        .flat_map(|byte| [byte >> 4, byte & 15])
+        .filter_map(|digit| char::from_digit(digit.into(), 16))
+        .collect()
+}

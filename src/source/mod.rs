@@ -1,0 +1,118 @@
+//! The files that an operator writes: reading them, pointing into them, and saying what is wrong with them.
+
+mod files;
+mod redact;
+mod report;
+pub(crate) mod toml;
+
+use std::fmt;
+use std::ops::{Deref, Range};
+use std::sync::{Arc, OnceLock};
+
+pub(crate) use files::{Files, Fingerprint, hex};
+pub(crate) use redact::is_secret_name;
+pub(crate) use report::{Report, closest};
+
+/// The text of one file, without its byte order mark.
+pub(crate) struct Source {
+    name: String,
+    text: String,
+    line_starts: OnceLock<Vec<usize>>,
+}
+
+impl Source {
+    pub(crate) fn new(name: impl Into<String>, text: impl Into<String>) -> Arc<Self> {
+        Arc::new(Self { name: name.into(), text: text.into(), line_starts: OnceLock::new() })
+    }
+
+    pub(crate) fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub(crate) fn text(&self) -> &str {
+        &self.text
+    }
+
+    /// The place of a byte range of [`Self::text`].
+    pub(crate) fn at(self: &Arc<Self>, span: Range<usize>) -> Place {
+        Place { source: Arc::clone(self), span }
+    }
+
+    /// The place of `part`, which must be a slice of [`Self::text`]. Any other string gives the file's start.
+    pub(crate) fn place_of(self: &Arc<Self>, part: &str) -> Place {
+        let start = part.as_ptr().addr().wrapping_sub(self.text.as_ptr().addr());
+        self.at(if start <= self.text.len() { start..start + part.len() } else { 0..0 })
+    }
+
+    /// The number, from 1, and the start of the line that holds `offset`.
+    fn line_at(&self, offset: usize) -> (usize, usize) {
+        let starts = self
+            .line_starts
+            .get_or_init(|| std::iter::once(0).chain(self.text.match_indices('\n').map(|(at, _)| at + 1)).collect());
+        let number = starts.partition_point(|start| *start <= offset).max(1);
+        (number, starts.get(number - 1).copied().unwrap_or(0))
+    }
+}
+
+/// A stretch of a file. It prints as `file:line`.
+#[derive(Clone)]
+pub(crate) struct Place {
+    source: Arc<Source>,
+    span: Range<usize>,
+}
+
+impl Place {
+    /// Stands for something that no file says, such as a product's built-in role. It prints as `label` alone.
+    pub(crate) fn built_in(label: &str) -> Self {
+        Source::new(label, "").at(0..0)
+    }
+
+    pub(crate) fn file(&self) -> &str {
+        &self.source.name
+    }
+
+    /// The line number, from 1. Something built in has none.
+    pub(crate) fn line(&self) -> Option<usize> {
+        (!self.source.text.is_empty()).then(|| self.source.line_at(self.span.start).0)
+    }
+
+    pub(crate) fn holding<T>(&self, value: T) -> Located<T> {
+        Located { value, place: self.clone() }
+    }
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.line() {
+            Some(line) => write!(f, "{}:{line}", self.file()),
+            None => f.write_str(self.file()),
+        }
+    }
+}
+
+impl fmt::Debug for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+/// A value with the place where it was written.
+#[derive(Clone, Debug)]
+pub(crate) struct Located<T> {
+    pub(crate) value: T,
+    pub(crate) place: Place,
+}
+
+impl<T> Located<T> {
+    pub(crate) fn map<U>(self, f: impl FnOnce(T) -> U) -> Located<U> {
+        Located { value: f(self.value), place: self.place }
+    }
+}
+
+impl<T> Deref for Located<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.value
+    }
+}

@@ -1,0 +1,89 @@
+//! Keeps secrets out of quoted lines and recorded parameters.
+
+const SECRET_WORDS: [&str; 12] = [
+    "secret",
+    "pass",
+    "pwd",
+    "token",
+    "key",
+    "hash",
+    "salt",
+    "credential",
+    "authorization",
+    "signature",
+    "jwt",
+    "cookie",
+];
+
+/// Whether a setting or parameter with this name is likely to hold a secret.
+pub(crate) fn is_secret_name(name: &str) -> bool {
+    let name = name.to_ascii_lowercase();
+    SECRET_WORDS.iter().any(|word| name.contains(word)) || ["code", "sig", "auth"].contains(&name.as_str())
+}
+
+/// Overwrites, byte for byte, what may be secret on a line of a settings file: whatever follows a secret's name,
+/// and the user part of a URL. A URL setting also loses its path and query, where collectors put their tokens.
+pub(super) fn mask_line(line: &str) -> String {
+    let mut hidden = vec![false; line.len()];
+    let mut hide = |from: usize, to: usize| hidden.iter_mut().take(to).skip(from).for_each(|byte| *byte = true);
+    let before = |at: usize| line.get(..at).unwrap_or_default();
+    let after = |at: usize| line.get(at..).unwrap_or_default();
+
+    let is_name = |c: char| c.is_alphanumeric() || "_-".contains(c);
+    let first_word = line.trim_start().split(|c| !is_name(c)).next().unwrap_or_default();
+    for (at, _) in line.match_indices('=') {
+        let name = before(at).trim_end_matches([' ', '\t', '"', '\'']).rsplit(|c| !is_name(c)).next();
+        let value = after(at + 1).trim_start();
+        let names_a_source = value.strip_prefix('{').is_some_and(|rest| {
+            ["env", "file"].iter().any(|key| rest.trim_start().starts_with(key)) && value.matches('=').count() == 1
+        });
+        // In `tls = { cert = "…", key = "…" }` the key is a file name.
+        if name.is_some_and(is_secret_name) && !names_a_source && first_word != "tls" {
+            hide(line.len() - value.len(), line.len());
+        }
+    }
+    if is_secret_name(first_word) && !line.contains(['=', ':']) {
+        hide(line.len() - line.trim_start().len() + first_word.len() + 1, line.len());
+    }
+    for (at, scheme_end) in line.match_indices("://") {
+        let start = at + scheme_end.len();
+        let url = after(start).split(['"', '\'', ' ']).next().unwrap_or_default();
+        if let Some(user_end) = url.rfind('@') {
+            hide(start, start + user_end);
+        }
+        let is_collector = ["url", "audit_url"].contains(&first_word.to_ascii_lowercase().as_str());
+        if let Some(tail) = url.find(|c| c == '?' || (c == '/' && is_collector)) {
+            hide(start + tail + 1, start + url.len());
+        }
+    }
+
+    let mut masked = String::with_capacity(line.len());
+    for (at, c) in line.char_indices() {
+        if hidden.get(at) == Some(&true) {
+            masked.extend(std::iter::repeat_n('*', c.len_utf8()));
+        } else {
+            masked.push(c);
+        }
+    }
+    masked
+}
+
+#[cfg(test)]
+mod tests {
+    use super::mask_line;
+
+    #[test]
+    fn secrets_are_masked_and_offsets_kept() {
+        for (line, masked) in [
+            (r#"secrte_key = "hünter""#, "secrte_key = *********"),
+            (r#"secret "hunter""#, "secret ********"),
+            (r#"secret = { env = "NAME" }"#, r#"secret = { env = "NAME" }"#),
+            (r#"u = { role = "x", salt = "ab" }"#, r#"u = { role = "x", salt = ******"#),
+            (r#"upstream = "http://a:b@host/x""#, r#"upstream = "http://***@host/x""#),
+            (r#"url = "https://host/in/TOKEN""#, r#"url = "https://host/********""#),
+            (r#"grant = ["read:keys"]"#, r#"grant = ["read:keys"]"#),
+        ] {
+            assert_eq!(mask_line(line), masked);
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! A URL that the gateway connects to.
+
+use std::fmt;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use http::uri::{Authority, Scheme};
+use http::{HeaderValue, Uri};
+use rustls::ClientConfig;
+use rustls::pki_types::ServerName;
+
+use super::Trust;
+
+/// It prints as scheme and host alone, since a path or query may hold a token.
+#[derive(Clone)]
+pub(crate) struct Endpoint {
+    pub(super) scheme: Scheme,
+    pub(super) authority: Authority,
+    pub(super) host_header: HeaderValue,
+    pub(super) tls: Option<Tls>,
+    /// Speaks HTTP/2 without TLS.
+    pub(super) h2c: bool,
+    /// Endpoints with the same value share connections, across reloads too.
+    pub(super) pool: u64,
+    uri: Uri,
+}
+
+#[derive(Clone)]
+pub(super) struct Tls {
+    pub(super) name: ServerName<'static>,
+    pub(super) any_version: Arc<ClientConfig>,
+    pub(super) http1_only: Arc<ClientConfig>,
+}
+
+impl Endpoint {
+    pub(crate) fn new(url: &str, trust: &Trust) -> Result<Self, String> {
+        const FORM: &str = "this is not a URL such as `http://127.0.0.1:8081` or `https://host/path`";
+        let uri: Uri = url.trim().parse().map_err(|_| FORM)?;
+        let scheme = uri.scheme().filter(|scheme| [Scheme::HTTP, Scheme::HTTPS].contains(scheme)).ok_or(FORM)?.clone();
+        let authority = uri.authority().filter(|authority| !authority.host().is_empty()).ok_or(FORM)?.clone();
+        if authority.as_str().contains('@') {
+            return Err("a URL cannot hold a user name or password".into());
+        }
+        if authority.port_u16().is_none() && authority.as_str() != authority.host() {
+            return Err("the URL's port is not a number up to 65535".into());
+        }
+        let mut hasher = DefaultHasher::new();
+        (&scheme, &authority, trust.id()).hash(&mut hasher);
+        let host_header = HeaderValue::from_str(authority.as_str()).map_err(|_| FORM)?;
+        let mut endpoint = Self { scheme, authority, host_header, tls: None, h2c: false, pool: hasher.finish(), uri };
+        if endpoint.scheme == Scheme::HTTPS {
+            let config = |protocols| trust.client_config(protocols).map_err(|error| error.to_string());
+            let name = ServerName::try_from(endpoint.host().to_owned()).map_err(|_| FORM)?;
+            endpoint.tls =
+                Some(Tls { name, any_version: config(&["h2", "http/1.1"])?, http1_only: config(&["http/1.1"])? });
+        }
+        Ok(endpoint)
+    }
+
+    /// Uses HTTP/2 without TLS, which cannot be negotiated and so must be known.
+    pub(crate) fn with_h2c(self) -> Self {
+        Self { h2c: self.tls.is_none(), pool: !self.pool, ..self }
+    }
+
+    pub(crate) fn path_and_query(&self) -> &str {
+        self.uri.path_and_query().map_or("/", |both| both.as_str())
+    }
+
+    /// The URL's own path, without a final slash.
+    pub(crate) fn base_path(&self) -> &str {
+        self.uri.path().trim_end_matches('/')
+    }
+
+    pub(crate) fn is_tls(&self) -> bool {
+        self.tls.is_some()
+    }
+
+    /// Whether nobody on the network can read or change what is sent.
+    pub(crate) fn is_private(&self) -> bool {
+        self.is_tls() || self.host() == "localhost" || self.host().parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback())
+    }
+
+    pub(super) fn host(&self) -> &str {
+        self.authority.host().trim_matches(['[', ']'])
+    }
+
+    pub(super) fn port(&self) -> u16 {
+        self.authority.port_u16().unwrap_or(if self.is_tls() { 443 } else { 80 })
+    }
+}
+
+impl Hash for Endpoint {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        (self.pool, self.path_and_query()).hash(state);
+    }
+}
+
+impl fmt::Display for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}://{}", self.scheme, self.authority)
+    }
+}
+
+impl fmt::Debug for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}

@@ -1,0 +1,179 @@
+//! Sends a permitted request to the API. It takes a [`Permit`], and the method and path come from nowhere else.
+
+use std::fmt::Debug;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{ACCEPT_ENCODING, CONTENT_LENGTH, LOCATION};
+use http::{HeaderMap, HeaderName, HeaderValue, Request, Response, StatusCode, Uri};
+use hyper::body::Body;
+
+use super::headers::{
+    self, X_FORWARDED_FOR, X_FORWARDED_GROUPS, X_FORWARDED_HOST, X_FORWARDED_PROTO, X_FORWARDED_USER, X_REQUEST_ID,
+};
+use super::{Client, Endpoint, Outgoing, Reply, UpstreamError};
+use crate::gate::Permit;
+use crate::route::Category;
+
+/// Common servers refuse a header over 8 KB, so a longer list of groups is left out.
+const MAX_GROUPS_BYTES: usize = 7 << 10;
+
+/// The server behind one API, and how to talk to it.
+#[derive(Debug)]
+pub(crate) struct Upstream {
+    pub(crate) endpoint: Endpoint,
+    pub(crate) login: Login,
+    /// Further request headers to remove, in lower case.
+    pub(crate) strip_headers: Vec<String>,
+    pub(crate) forward_groups: bool,
+    /// The longest wait for the head of an answer.
+    pub(crate) timeout: Duration,
+    /// The longest silence in a body or a WebSocket.
+    pub(crate) idle_timeout: Duration,
+}
+
+/// The credential that the upstream gets.
+#[derive(Debug)]
+pub(crate) enum Login {
+    None,
+    /// The caller's own.
+    Callers,
+    Fixed(HeaderName, HeaderValue),
+    Product(Arc<dyn SignIn>),
+}
+
+/// A product's own way of telling its server who is calling.
+pub(crate) trait SignIn: Debug + Send + Sync {
+    /// `own_key` is the caller's key, if it is one that the upstream issued.
+    fn header(&self, permit: &Permit, own_key: Option<&str>) -> Result<(HeaderName, HeaderValue), UpstreamError>;
+}
+
+/// What the upstream gets besides the permit's method and path.
+pub(crate) struct Forward<'a> {
+    /// The client's headers, less its credentials.
+    pub(crate) headers: HeaderMap,
+    pub(crate) query: Option<&'a str>,
+    pub(crate) body: Outgoing,
+    pub(crate) websocket: bool,
+    pub(crate) request_id: HeaderValue,
+    pub(crate) client_address: HeaderValue,
+    pub(crate) host: Option<HeaderValue>,
+    pub(crate) scheme: HeaderValue,
+    /// The header in which the caller's credential came.
+    pub(crate) presented: Option<&'a (HeaderName, HeaderValue)>,
+    pub(crate) own_key: Option<&'a str>,
+}
+
+impl Upstream {
+    pub(crate) async fn forward(
+        &self,
+        client: &Client,
+        permit: &Permit<'_>,
+        forward: Forward<'_>,
+    ) -> Result<Response<Reply>, UpstreamError> {
+        let websocket = forward.websocket;
+        let request = self.request(permit, forward)?;
+        let frames = match request.body() {
+            Outgoing::Streamed(_, frames) => Some(Arc::clone(frames)),
+            Outgoing::Empty | Outgoing::Whole(_) => None,
+        };
+        let is_read = request.method().is_safe() && permit.route().category(request.method()) == Category::Read;
+        let mut sending = std::pin::pin!(client.send(&self.endpoint, request, is_read));
+
+        // The clock starts again for as long as the request's own body keeps moving.
+        let mut frames_seen = 0;
+        let mut response = loop {
+            if let Ok(result) =
+                tokio::time::timeout(permit.route().traits.timeout.unwrap_or(self.timeout), &mut sending).await
+            {
+                break result?;
+            }
+            let frames = frames.as_ref().map_or(0, |frames| frames.load(Ordering::Relaxed));
+            if std::mem::replace(&mut frames_seen, frames) == frames {
+                return Err(UpstreamError::Timeout);
+            }
+        };
+
+        let switches = response.status() == StatusCode::SWITCHING_PROTOCOLS;
+        if switches && !(websocket && headers::wants_websocket(response.headers())) {
+            return Err(UpstreamError::Unusable("it switched to a protocol that was not asked for".into()));
+        }
+        headers::clean_response(response.headers_mut());
+        if switches {
+            headers::offer_websocket(response.headers_mut());
+        }
+        if let Some(location) = response
+            .headers()
+            .get(LOCATION)
+            .and_then(|location| self.relocate(location, &permit.request().gate().prefix))
+        {
+            response.headers_mut().insert(LOCATION, location);
+        }
+        Ok(response)
+    }
+
+    fn request(&self, permit: &Permit, forward: Forward) -> Result<Request<Outgoing>, UpstreamError> {
+        let mut headers = forward.headers;
+        headers::clean_request(&mut headers, &self.strip_headers);
+        // The length is the body's own, never the client's word for it.
+        if headers.remove(CONTENT_LENGTH).is_some()
+            && let Some(length) = forward.body.size_hint().exact()
+        {
+            headers.insert(CONTENT_LENGTH, length.into());
+        }
+        if forward.websocket {
+            headers::offer_websocket(&mut headers);
+        }
+        if permit.route().traits.reply_id.is_some() {
+            headers.remove(ACCEPT_ENCODING);
+        }
+
+        headers.reserve(8);
+        headers.insert(X_REQUEST_ID, forward.request_id);
+        headers.insert(X_FORWARDED_FOR, forward.client_address);
+        headers.insert(X_FORWARDED_PROTO, forward.scheme);
+        let caller = permit.standing().caller();
+        let groups = caller.filter(|caller| self.forward_groups && !caller.groups.is_empty());
+        let groups = groups.and_then(|caller| headers::names(caller.groups.iter().map(String::as_str)));
+        let credential = match &self.login {
+            Login::Callers => forward.presented.cloned(),
+            // Nobody was checked on a public route, so nobody is lent the gateway's rights there.
+            _ if permit.request().is_public() => None,
+            Login::None => None,
+            Login::Fixed(name, value) => Some((name.clone(), value.clone())),
+            Login::Product(product) => Some(product.header(permit, forward.own_key)?),
+        };
+        let optional = [
+            forward.host.map(|host| (X_FORWARDED_HOST, host)),
+            caller.and_then(|caller| headers::names([caller.user.as_str()])).map(|user| (X_FORWARDED_USER, user)),
+            groups.filter(|groups| groups.len() <= MAX_GROUPS_BYTES).map(|groups| (X_FORWARDED_GROUPS, groups)),
+            credential,
+        ];
+        for (name, value) in optional.into_iter().flatten() {
+            headers.insert(name, value);
+        }
+
+        let mark = if forward.query.is_some() { "?" } else { "" };
+        let target =
+            [self.endpoint.base_path(), permit.request().path().as_str(), mark, forward.query.unwrap_or_default()]
+                .concat();
+        let mut request = Request::new(forward.body);
+        *request.method_mut() = permit.request().method().clone();
+        *request.uri_mut() =
+            Uri::from_maybe_shared(Bytes::from(target)).map_err(|error| UpstreamError::Unusable(error.to_string()))?;
+        *request.headers_mut() = headers;
+        Ok(request)
+    }
+
+    /// Turns a redirect to the upstream's own address into one to the gateway.
+    fn relocate(&self, location: &HeaderValue, prefix: &str) -> Option<HeaderValue> {
+        let location = location.to_str().ok()?;
+        let path = location.strip_prefix(&self.endpoint.to_string()).unwrap_or(location);
+        let rest = path
+            .strip_prefix(self.endpoint.base_path())
+            .filter(|rest| rest.starts_with('/') && !rest.starts_with("//"))?;
+        HeaderValue::try_from([prefix, rest].concat()).ok()
+    }
+}

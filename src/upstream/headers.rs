@@ -1,0 +1,129 @@
+//! Which headers cross the gateway, and how the caller is named in them.
+
+use http::header::{CONNECTION, COOKIE, UPGRADE};
+use http::{HeaderMap, HeaderName, HeaderValue};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use smallvec::SmallVec;
+
+pub(crate) const X_REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+pub(crate) const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+pub(super) const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+pub(super) const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+pub(super) const X_FORWARDED_USER: HeaderName = HeaderName::from_static("x-forwarded-user");
+pub(super) const X_FORWARDED_GROUPS: HeaderName = HeaderName::from_static("x-forwarded-groups");
+
+const HOP_BY_HOP: [&str; 9] = [
+    "connection",
+    "keep-alive",
+    "proxy-authenticate",
+    "proxy-authorization",
+    "proxy-connection",
+    "te",
+    "trailer",
+    "transfer-encoding",
+    "upgrade",
+];
+
+/// Headers that would tell an upstream who is calling, or to act on another method or path than the one judged.
+const NEVER_FORWARDED: [&str; 19] = [
+    "expect",
+    "forwarded",
+    "http2-settings",
+    "proxy",
+    "script-name",
+    "x-auth-user",
+    "x-http-method",
+    "x-http-method-override",
+    "x-method-override",
+    "x-real-ip",
+    "x-request-id",
+    "x-rewrite-url",
+    "x-script-name",
+    "remote-user",
+    "remote-groups",
+    "x-remote-user",
+    "x-remote-group",
+    "x-remote-groups",
+    "x-webauth-user",
+];
+const NEVER_FORWARDED_PREFIXES: [&str; 3] = ["x-forwarded-", "x-original-", "x-auth-request-"];
+
+/// A name in a header is percent-encoded UTF-8, so it can never become a second header or a second group.
+const NAME: &AsciiSet = &CONTROLS.add(b'%').add(b',').add(b'"');
+
+/// Compares two lower-case names as a CGI or WSGI server may, for which `_`, `.` and `-` are one character.
+pub(crate) fn same_header(name: &str, other: &str) -> bool {
+    let plain = |byte: u8| if byte.is_ascii_alphanumeric() { byte } else { b'-' };
+    name.len() == other.len() && name.bytes().zip(other.bytes()).all(|(a, b)| plain(a) == plain(b))
+}
+
+/// Whether the headers ask for, or agree to, a WebSocket. No other upgrade is passed on: it could carry requests.
+pub(crate) fn wants_websocket(headers: &HeaderMap) -> bool {
+    headers.get(UPGRADE).is_some_and(|protocol| protocol.as_bytes().eq_ignore_ascii_case(b"websocket"))
+        && listed_in_connection(headers).any(|name| name.eq_ignore_ascii_case("upgrade"))
+}
+
+pub(super) fn offer_websocket(headers: &mut HeaderMap) {
+    headers.insert(CONNECTION, HeaderValue::from_static("upgrade"));
+    headers.insert(UPGRADE, HeaderValue::from_static("websocket"));
+}
+
+pub(super) fn clean_request(headers: &mut HeaderMap, also: &[String]) {
+    remove(headers, |name| {
+        let mut names = HOP_BY_HOP.into_iter().chain(NEVER_FORWARDED).chain(also.iter().map(String::as_str));
+        names.any(|other| same_header(name, other))
+            || NEVER_FORWARDED_PREFIXES
+                .iter()
+                .any(|prefix| name.get(..prefix.len()).is_some_and(|start| same_header(start, prefix)))
+            || (name != "content-length" && same_header(name, "content-length"))
+    });
+    // HTTP/2 may split the cookie header, and HTTP/1.1 may not.
+    if headers.get_all(COOKIE).iter().nth(1).is_some() {
+        let joined =
+            headers.get_all(COOKIE).iter().map(HeaderValue::as_bytes).collect::<Vec<_>>().join(b"; ".as_slice());
+        if let Ok(joined) = HeaderValue::from_bytes(&joined) {
+            headers.insert(COOKIE, joined);
+        }
+    }
+}
+
+pub(super) fn clean_response(headers: &mut HeaderMap) {
+    remove(headers, |_| false);
+}
+
+/// Removes the headers that belong to one connection, and those that `unwanted` picks.
+fn remove(headers: &mut HeaderMap, unwanted: impl Fn(&str) -> bool) {
+    let listed: SmallVec<[&str; 2]> = listed_in_connection(headers).collect();
+    let doomed = headers.keys().filter(|name| {
+        let name = name.as_str();
+        HOP_BY_HOP.contains(&name) || unwanted(name) || listed.iter().any(|listed| listed.eq_ignore_ascii_case(name))
+    });
+    let doomed: SmallVec<[HeaderName; 4]> = doomed.cloned().collect();
+    drop(listed);
+    for name in doomed {
+        headers.remove(name);
+    }
+}
+
+fn listed_in_connection(headers: &HeaderMap) -> impl Iterator<Item = &str> {
+    headers
+        .get_all(CONNECTION)
+        .iter()
+        .filter_map(|value| value.to_str().ok())
+        .flat_map(|list| list.split(','))
+        .map(str::trim)
+}
+
+/// Names, joined by commas.
+pub(super) fn names<'a>(names: impl IntoIterator<Item = &'a str>) -> Option<HeaderValue> {
+    const PADDED: &AsciiSet = &NAME.add(b' ');
+    let mut text = String::new();
+    for name in names {
+        if !text.is_empty() {
+            text.push(',');
+        }
+        // A server trims a header's value, which would turn `admin ` into `admin`.
+        text.extend(utf8_percent_encode(name, if name.trim() == name { NAME } else { PADDED }));
+    }
+    HeaderValue::try_from(text).ok()
+}

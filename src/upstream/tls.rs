@@ -1,0 +1,114 @@
+//! Which servers' certificates are believed.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::{Arc, LazyLock};
+
+use rustls::client::WebPkiServerVerifier;
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
+
+/// The system's certificate authorities, or the certificates of one file.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Trust(Option<Arc<Verifier>>);
+
+#[derive(Debug)]
+struct Verifier {
+    /// A server that shows exactly one of these is believed, whatever the certificate says.
+    pinned: Vec<CertificateDer<'static>>,
+    authorities: Option<Arc<WebPkiServerVerifier>>,
+    algorithms: WebPkiSupportedAlgorithms,
+}
+
+pub(crate) fn crypto() -> Arc<CryptoProvider> {
+    static PROVIDER: LazyLock<Arc<CryptoProvider>> =
+        LazyLock::new(|| Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
+    Arc::clone(&PROVIDER)
+}
+
+pub(crate) fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>, String> {
+    match CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>() {
+        Ok(found) if found.is_empty() => Err("the file holds no PEM certificate".into()),
+        found => found.map_err(|error| format!("the file is not valid PEM: {error}")),
+    }
+}
+
+impl Trust {
+    /// Believes the authorities in the file, and a server whose own certificate is in it.
+    pub(crate) fn from_pem(pem: &str) -> Result<Self, String> {
+        let pinned = certificates(pem)?;
+        Ok(Self(Some(Verifier::new(pinned.clone(), pinned))))
+    }
+
+    /// Differs where the trust does, so that a connection is never reused under other trust.
+    pub(super) fn id(&self) -> u64 {
+        let mut hasher = DefaultHasher::new();
+        self.0.iter().flat_map(|verifier| &verifier.pinned).for_each(|certificate| certificate.hash(&mut hasher));
+        hasher.finish()
+    }
+
+    pub(super) fn client_config(&self, protocols: &[&str]) -> Result<Arc<ClientConfig>, rustls::Error> {
+        static SYSTEM: LazyLock<Arc<Verifier>> =
+            LazyLock::new(|| Verifier::new(rustls_native_certs::load_native_certs().certs, Vec::new()));
+        let verifier = Arc::clone(self.0.as_ref().unwrap_or_else(|| &SYSTEM));
+        let mut config = ClientConfig::builder_with_provider(crypto())
+            .with_safe_default_protocol_versions()?
+            .dangerous()
+            .with_custom_certificate_verifier(verifier)
+            .with_no_client_auth();
+        config.alpn_protocols = protocols.iter().map(|protocol| protocol.as_bytes().to_vec()).collect();
+        Ok(Arc::new(config))
+    }
+}
+
+impl Verifier {
+    fn new(authorities: Vec<CertificateDer<'static>>, pinned: Vec<CertificateDer<'static>>) -> Arc<Self> {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(authorities);
+        let authorities = WebPkiServerVerifier::builder_with_provider(Arc::new(roots), crypto()).build().ok();
+        Arc::new(Self { pinned, authorities, algorithms: crypto().signature_verification_algorithms })
+    }
+}
+
+impl ServerCertVerifier for Verifier {
+    fn verify_server_cert(
+        &self,
+        own: &CertificateDer<'_>,
+        chain: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        if self.pinned.iter().any(|pinned| pinned == own) {
+            return Ok(ServerCertVerified::assertion());
+        }
+        self.authorities
+            .as_ref()
+            .ok_or(CertificateError::UnknownIssuer)?
+            .verify_server_cert(own, chain, name, ocsp, now)
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        own: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        rustls::crypto::verify_tls12_signature(message, own, signed, &self.algorithms)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        own: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        rustls::crypto::verify_tls13_signature(message, own, signed, &self.algorithms)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.algorithms.supported_schemes()
+    }
+}

@@ -1,0 +1,39 @@
+//! The Alerta pack against the verdicts of the real server.
+
+use serde_json::json;
+
+use crate::support::{DecisionTable, Project, rows};
+
+const CONFIG: &str = "[apis.alerts]\npack = 'alerta'\n";
+
+#[test]
+fn every_cell_matches_but_the_route_that_prints_the_secret() {
+    let differences = DecisionTable::load("alerta", "decisions.tsv").differences(&Project::new(CONFIG));
+    assert_eq!(
+        differences,
+        ["GET /management/properties @admin-management: deny", "GET /management/properties @admin: deny"]
+    );
+}
+
+#[test]
+fn the_operator_can_open_the_closed_route() {
+    let opened = format!("{CONFIG}routes = [{{ match = 'GET /management/properties', require = 'admin:management' }}]");
+    assert_eq!(DecisionTable::load("alerta", "decisions.tsv").differences(&Project::new(&opened)), [""; 0]);
+}
+
+#[test]
+fn every_route_of_the_server_has_its_own_route_and_scope() {
+    let routes = rows("alerta/routes.tsv");
+    let fill = |path: &str| path.replace('{', "x-").replace('}', "");
+    let questions: Vec<_> =
+        routes.iter().map(|row| json!({ "request": format!("{} {}", row["method"], fill(&row["path"])) })).collect();
+    for (row, answer) in routes.iter().zip(Project::new(CONFIG).ask(&questions)) {
+        assert_eq!(
+            answer["route"]["rule"].as_str().unwrap().replace('*', ""),
+            format!("{} {}", row["method"], row["path"])
+        );
+        if row["scope"].contains(':') && row["path"] != "/management/properties" {
+            assert_eq!(answer["permissions"][0], row["scope"]);
+        }
+    }
+}

@@ -1,0 +1,13 @@
+//! Tests of the built binary. They share one executable, which keeps linking short.
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing, clippy::string_slice)]
+#![allow(unreachable_pub)]
+
+mod support;
+
+mod alerta_import;
+mod alerta_pack;
+mod argus;
+mod filters;
+mod icinga;
+mod krill;
+mod stackstorm;

@@ -1,0 +1,7 @@
+//! What the tests share.
+
+mod project;
+mod table;
+
+pub use project::{Project, Run, data};
+pub use table::{DecisionTable, rows};
