@@ -13,6 +13,7 @@ mod identity;
 mod policy;
 mod products;
 mod route;
+mod server;
 mod source;
 mod store;
 mod upstream;

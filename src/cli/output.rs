@@ -19,7 +19,7 @@ pub(super) fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<I
     for row in rows {
         table.add_row(row.map(|cell| plain(&cell)));
     }
-    table.column_iter_mut().for_each(|column| drop(column.set_padding((0, 2))));
+    table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
     writeln!(io::stdout(), "{}", table.trim_fmt())
 }
 

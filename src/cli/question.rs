@@ -28,6 +28,9 @@ pub(super) struct Question {
     pub(super) object: Option<Map<String, Value>>,
     /// Judges `object` by this named restriction in place of `confine`.
     pub(super) restriction: Option<String>,
+    /// Spares the search for the nearest grant, and the rules that only limit.
+    #[serde(skip)]
+    pub(super) is_brief: bool,
 }
 
 /// A caller as a person describes one.
@@ -44,6 +47,8 @@ pub(super) struct Identity {
     pub(super) scope_use: Option<ScopeUse>,
     pub(super) confine: Option<String>,
     pub(super) claims: Map<String, Value>,
+    /// The id of the key, as an audit record has it. It decides nothing.
+    pub(super) key: Option<String>,
 }
 
 #[derive(Debug, Default, Serialize)]
@@ -126,8 +131,8 @@ impl Question {
     pub(super) fn answer_for(&self, api: &Api, caller: Option<&Caller>) -> Result<Answer, String> {
         let standing = api.gate.policy.standing(caller);
         let (mut answer, reach) = match (self.request_line()?, present(&self.permission), &self.object) {
-            (Some((method, path)), None, _) => judge_request(api, &method, path, &standing),
-            (None, Some(permission), _) => judge_permission(
+            (Some((method, path)), None, _) => self.judge_request(api, &method, path, &standing),
+            (None, Some(permission), _) => self.judge_permission(
                 policy::Question { permission, resource: present(&self.resource), parent: present(&self.parent) },
                 &standing,
             ),
@@ -144,7 +149,7 @@ impl Question {
         };
 
         let filter = reach.as_ref().and_then(Reach::filter);
-        answer.restriction = filter.map(Filter::to_string);
+        answer.restriction = filter.map(Filter::to_string).or(answer.restriction);
         match (&self.object, &reach, filter) {
             (Some(object), Some(reach), Some(filter))
                 if !reach.admits(object, &api.gate.policy.definition().columns) =>
@@ -154,7 +159,7 @@ impl Question {
             (None, _, Some(filter)) => answer.open.push(format!("each object must match `{filter}`")),
             _ => {}
         }
-        if filter.is_some() || answer.reason.contains("is restricted to") {
+        if !self.is_brief && (filter.is_some() || answer.restriction.is_some()) {
             let filters = standing.roles().flat_map(|(role, _)| role.filters().map(move |filter| (role, filter)));
             answer
                 .rules
@@ -193,42 +198,62 @@ pub(super) fn pick_api<'a>(config: &'a Config, name: Option<&str>) -> Result<&'a
     }
 }
 
-/// The path may be written as a client sends it or without the API's prefix.
-fn judge_request(api: &Api, method: &Method, path: &str, standing: &Standing) -> (Answer, Option<Reach>) {
-    let below_prefix = CanonicalPath::parse(path).map(|path| path.strip_prefix(&api.gate.prefix).unwrap_or(path));
-    let request = match below_prefix.and_then(|path| api.gate.route(method, path)) {
-        Ok(request) => request,
-        Err(error) => return (Answer::deny(error), None),
-    };
-    let resource = request.resource();
-    let (answer, reach) = match decide(&request, standing) {
-        Ok(permit) => (Answer::granted(&permit, permit.bases()), Some(permit.reach().clone())),
-        Err(Denial::Lacks { needed, cause }) => {
-            (Answer::lacking(&cause, policy::Question::new(needed, resource.as_deref()), standing), None)
-        }
-        Err(denial) => (Answer::deny(denial), None),
-    };
-    let route = request.route().map(|route| Cited::new(None, &route.pattern.value, &route.pattern.place));
-    let permissions =
-        request.route().into_iter().flat_map(|route| route.permissions()).map(|name| name.value.clone()).collect();
-    (Answer { route, permissions, resource, ..answer }, reach)
-}
+impl Question {
+    /// The path may be written as a client sends it or without the API's prefix.
+    fn judge_request(&self, api: &Api, method: &Method, path: &str, standing: &Standing) -> (Answer, Option<Reach>) {
+        let below_prefix = CanonicalPath::parse(path).map(|path| path.strip_prefix(&api.gate.prefix).unwrap_or(path));
+        let request = match below_prefix.and_then(|path| api.gate.route(method, path)) {
+            Ok(request) => request,
+            Err(error) => return (Answer::deny(error), None),
+        };
+        let resource = request.resource();
+        let (answer, reach) = match decide(&request, standing) {
+            Ok(permit) => (Answer::granted(&permit, permit.bases()), Some(permit.reach().clone())),
+            Err(Denial::Lacks { needed, cause }) => {
+                (self.lacking(&cause, policy::Question::new(needed, resource.as_deref()), standing), None)
+            }
+            Err(ref denial @ Denial::Unmet(ref filter)) => {
+                (Answer { restriction: Some(filter.to_string()), ..Answer::deny(denial) }, None)
+            }
+            Err(denial) => (Answer::deny(denial), None),
+        };
+        let route = request.route().map(|route| Cited::new(None, &route.pattern.value, &route.pattern.place));
+        let permissions =
+            request.route().into_iter().flat_map(|route| route.permissions()).map(|name| name.value.clone()).collect();
+        (Answer { route, permissions, resource, ..answer }, reach)
+    }
 
-fn judge_permission(question: policy::Question, standing: &Standing) -> (Answer, Option<Reach>) {
-    let (answer, reach) = match standing.ask(question).and_then(|allowed| Ok((standing.confinement()?, allowed))) {
-        Ok((confinement, allowed)) => {
-            (Answer::granted(allowed.basis, &[allowed.basis]), Some(allowed.reach.and(confinement)))
+    fn judge_permission(&self, question: policy::Question, standing: &Standing) -> (Answer, Option<Reach>) {
+        let (answer, reach) = match standing.ask(question).and_then(|allowed| Ok((standing.confinement()?, allowed))) {
+            Ok((confinement, allowed)) => {
+                (Answer::granted(allowed.basis, &[allowed.basis]), Some(allowed.reach.and(confinement)))
+            }
+            Err(denied) => (self.lacking(&denied, question, standing), None),
+        };
+        (
+            Answer {
+                permissions: vec![question.permission.into()],
+                resource: question.resource.map(String::from),
+                ..answer
+            },
+            reach,
+        )
+    }
+
+    fn lacking(&self, denied: &Denied, question: policy::Question, standing: &Standing) -> Answer {
+        let mut answer = Answer::deny(denied);
+        match denied {
+            Denied::NotGranted { .. } if self.is_brief => {}
+            Denied::NotGranted { permission } => {
+                answer.nearest = Some(standing.nearest_grant(policy::Question { permission, ..question }).to_string())
+            }
+            Denied::Refused { role, rule, .. } => {
+                answer.rules.push(Cited::new(Some(&role.name), format!("refuse {}", rule.value), &rule.place))
+            }
+            Denied::OutsideScopes { .. } | Denied::GroupsUnknown { .. } | Denied::Unconfined => {}
         }
-        Err(denied) => (Answer::lacking(&denied, question, standing), None),
-    };
-    (
-        Answer {
-            permissions: vec![question.permission.into()],
-            resource: question.resource.map(String::from),
-            ..answer
-        },
-        reach,
-    )
+        answer
+    }
 }
 
 impl Answer {
@@ -246,20 +271,6 @@ impl Answer {
             Basis::Scope(_) => None,
         };
         Self { rules: bases.iter().filter_map(cite).collect(), ..Self::allow(reason) }
-    }
-
-    fn lacking(denied: &Denied, question: policy::Question, standing: &Standing) -> Self {
-        let mut answer = Self::deny(denied);
-        match denied {
-            Denied::NotGranted { permission } => {
-                answer.nearest = Some(standing.nearest_grant(policy::Question { permission, ..question }).to_string())
-            }
-            Denied::Refused { role, rule, .. } => {
-                answer.rules.push(Cited::new(Some(&role.name), format!("refuse {}", rule.value), &rule.place))
-            }
-            Denied::OutsideScopes { .. } | Denied::GroupsUnknown { .. } | Denied::Unconfined => {}
-        }
-        answer
     }
 }
 
@@ -291,6 +302,7 @@ impl Identity {
             scopes: self.scopes,
             confine: self.confine.map(|filter| filter.parse()).transpose()?,
             claims: self.claims,
+            credential_id: self.key,
             source,
             ..Caller::default()
         };

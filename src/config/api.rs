@@ -35,6 +35,9 @@ pub(crate) struct Api {
     pub(crate) error_body: ErrorBody,
     /// In lower case. The gateway answers these origins' preflights itself.
     pub(crate) cors_origins: Vec<String>,
+    /// What the import brought besides policy, which `convert` must not lose.
+    pub(crate) imports_secret: bool,
+    pub(crate) imported_audience: Option<String>,
 }
 
 impl Api {
@@ -56,6 +59,7 @@ impl Api {
         let Pack { policy, mut routes, mut habits, .. } = pack;
         let mut imported = imported.unwrap_or_else(|| Imported { policy, ..Imported::default() });
         let mut definition = std::mem::take(&mut imported.policy);
+        let (imports_secret, imported_audience) = (imported.secret.is_some(), imported.audience.clone());
         widen_audit(audit, &imported, &mut loader.report);
 
         habits.read(&mut table, &mut loader.report);
@@ -107,6 +111,8 @@ impl Api {
             upstream,
             error_body: habits.error_body,
             cors_origins,
+            imports_secret,
+            imported_audience,
         };
         lint::check_sources(&api, &mut loader.report);
         if loader.purpose != Purpose::Review {

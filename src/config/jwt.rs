@@ -92,7 +92,7 @@ fn read_keys(
         (Some(file), None, None) => {
             let place = file.place();
             let keys = loader
-                .key_material(file, |text, report| KeySet::from_file(text, |cause| drop(report.warn(&place, cause))));
+                .key_material(file, |text, report| KeySet::from_file(text, |cause| _ = report.warn(&place, cause)));
             return keys.map(KeySource::Fixed);
         }
         (None, None, Some(secret)) => {

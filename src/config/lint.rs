@@ -10,6 +10,9 @@ use crate::route::{Access, Category, Route};
 use crate::source::{Located, Report, closest};
 use crate::store::KeyRecord;
 
+/// Lints look this far up a chain of parents, which keeps them linear.
+const MAX_ANCESTORS: usize = 64;
+
 /// An assignment to the names of a source that the API does not accept would silently never apply.
 pub(super) fn check_sources(api: &Api, report: &mut Report) {
     let mut reported = HashSet::default();
@@ -160,7 +163,7 @@ fn permissions(policy: &Policy, routes: &[&Route], report: &mut Report) {
 /// A grant is lost if every holder of its role also holds a refusal of it: its own, an ancestor's, or everyone's.
 fn cancelled_grants(policy: &Policy, report: &mut Report) {
     let definition = policy.definition();
-    let lineage = |role| std::iter::successors(Some(role), |role: &&Role| policy.role(role.parent.as_ref()?)).take(64);
+    let lineage = |role: &Role| policy.lineage(&role.name).take(MAX_ANCESTORS);
     let of_everyone = definition
         .assignments
         .iter()
@@ -192,7 +195,7 @@ fn side_doors(api: &Api, report: &mut Report) {
     };
     // Where every caller must be confined, passing by a `confine` gains nothing.
     let limits = |role: &Role| role.narrows() || (role.confine.is_some() && !definition.require_confine);
-    let lineage = |name| std::iter::successors(policy.role(name), |role| policy.role(role.parent.as_ref()?)).take(64);
+    let lineage = |name: &str| policy.lineage(name).take(MAX_ANCESTORS);
     let limited = by_name().find_map(|assignment| lineage(&assignment.role).find(|role| limits(role)));
 
     for source in api.sources.accepted.iter().filter(|source| !policy.owns(source)) {

@@ -47,8 +47,8 @@ impl Loader {
     /// Reports a part that only `serve` needs, and stands for its absence.
     pub(super) fn needed_to_serve<T>(&mut self, place: &Place, message: &str) -> Option<T> {
         match self.purpose {
-            Purpose::Serve => drop(self.report.error(place, message)),
-            Purpose::Check => drop(self.report.warn(place, message).help("`serve` needs it")),
+            Purpose::Serve => _ = self.report.error(place, message),
+            Purpose::Check => _ = self.report.warn(place, message).help("`serve` needs it"),
             Purpose::Review => {}
         }
         None

@@ -1,11 +1,13 @@
 //! From files to one immutable [`Config`]. Loading goes on after an error, so that one run reports them all.
 
 mod api;
+mod changes;
 mod error_body;
 mod import;
 mod jwt;
 mod lint;
 mod loader;
+mod native;
 mod pack;
 mod policy;
 mod routes;
@@ -15,9 +17,11 @@ mod sources;
 use std::path::{Path, PathBuf};
 
 pub(crate) use api::Api;
+pub(crate) use changes::Changes;
 pub(crate) use error_body::ErrorBody;
 pub(crate) use lint::lint_keys;
 pub(crate) use loader::{Purpose, duration};
+pub(crate) use native::{POLICY_KEYS, spell};
 pub(crate) use pack::{Starter, starter};
 pub(crate) use server::Server;
 

@@ -42,15 +42,21 @@ pub(crate) struct Starter {
     pub(crate) first_role: Option<String>,
     /// Config text, with `{api}` for the API's name.
     pub(crate) text: String,
+    /// The `import` format of the product's own role files.
+    pub(crate) format: Option<String>,
     /// Whether the product's own credentials can be accepted.
     pub(crate) has_own_credentials: bool,
 }
 
-pub(crate) fn starter(name: &Located<String>) -> Result<Starter, Report> {
-    let mut loader = Loader::new("".as_ref(), Purpose::Review);
+pub(crate) fn starter(config: &std::path::Path, name: &Located<String>) -> Result<Starter, Report> {
+    let mut loader = Loader::new(config, Purpose::Review);
     let pack = Pack::load(name, &mut loader);
     let has_own_credentials = pack.habits.login.is_some_and(|login| login.has_own_credentials);
-    if loader.report.has_errors() { Err(loader.report) } else { Ok(Starter { has_own_credentials, ..pack.starter }) }
+    if loader.report.has_errors() {
+        Err(loader.report)
+    } else {
+        Ok(Starter { has_own_credentials, format: pack.starter.format.or(pack.name), ..pack.starter })
+    }
 }
 
 impl Pack {
@@ -86,10 +92,10 @@ impl Pack {
         policy::read(&mut table, &mut pack.policy, &[], report);
         routes::read(&mut table, &mut pack.routes, report);
         if let Some(mut init) = table.table("init", report) {
-            let [secret_env, first_role, text] =
-                ["secret_env", "first_role", "text"].map(|key| init.string(key, report).map(|text| text.value));
+            let [secret_env, first_role, format, text] = ["secret_env", "first_role", "format", "text"]
+                .map(|key| init.string(key, report).map(|text| text.value));
             pack.starter =
-                Starter { secret_env, first_role, text: text.unwrap_or_default(), has_own_credentials: false };
+                Starter { secret_env, first_role, format, text: text.unwrap_or_default(), has_own_credentials: false };
             init.finish(report);
         }
         table.finish(report);

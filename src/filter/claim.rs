@@ -20,6 +20,18 @@ impl ClaimPath {
         Self { text: name.into(), steps: vec![name.into()] }
     }
 
+    pub(crate) fn outermost(&self) -> &str {
+        self.steps.first().map_or("", String::as_str)
+    }
+
+    /// Puts a value where this path finds it.
+    pub(crate) fn set(&self, claims: &mut Map<String, Value>, value: Value) {
+        let Some((last, outer)) = self.steps.split_last() else { return };
+        let inner =
+            outer.iter().try_fold(claims, |map, step| map.entry(step).or_insert(Map::new().into()).as_object_mut());
+        inner.map(|map| map.insert(last.clone(), value));
+    }
+
     pub(crate) fn find<'a>(&self, claims: &'a Map<String, Value>) -> Option<&'a Value> {
         let (first, rest) = self.steps.split_first()?;
         rest.iter().try_fold(claims.get(first)?, |value, step| value.get(step)).filter(|value| !value.is_null())

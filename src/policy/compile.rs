@@ -7,6 +7,7 @@ use smallvec::SmallVec;
 
 use super::holders::{Entry, Holders};
 use super::{Definition, Grant, Holder, Role, permission};
+use crate::filter::{Part, Placeholder, Text};
 use crate::source::{Located, Place, Report};
 
 /// Suggestions compare a name with every role's, so only the first few errors get one.
@@ -29,6 +30,7 @@ pub(crate) struct Policy {
     satisfiers: HashMap<String, Vec<String>>,
     /// Every name that means something here as a scope.
     pub(super) known: HashSet<String>,
+    claims_read: Vec<String>,
 }
 
 /// What the policy needs to know of the API around it.
@@ -96,7 +98,7 @@ impl Policy {
         let satisfiers: HashMap<_, _> =
             asked.map(|name| (name.clone(), permission::satisfiers(&definition.implied_by, name))).collect();
         let known = satisfiers.values().flatten().cloned().collect();
-        let own_sources = context.own_sources;
+        let (own_sources, claims_read) = (context.own_sources, claims_read(&definition));
         Self {
             definition,
             indexes,
@@ -109,6 +111,7 @@ impl Policy {
             any_holders,
             satisfiers,
             known,
+            claims_read,
         }
     }
 
@@ -128,6 +131,11 @@ impl Policy {
     /// Every permission that the product has, a route needs, or an implication names, in no order.
     pub(crate) fn known(&self) -> impl Iterator<Item = &str> {
         self.known.iter().map(String::as_str)
+    }
+
+    /// The top-level claims on which a verdict can depend.
+    pub(crate) fn claims_read(&self) -> &[String] {
+        &self.claims_read
     }
 
     /// The name under which a permission is asked.
@@ -178,6 +186,29 @@ impl RoleIndex {
         }
         index
     }
+}
+
+fn claims_read(definition: &Definition) -> Vec<String> {
+    let mut names = std::collections::BTreeSet::new();
+    for role in &definition.roles {
+        let filters = role.filters().chain(role.restrictions.iter().map(|(_, filter)| filter));
+        let values = filters.flat_map(|filter| filter.tests()).flat_map(|test| &test.values);
+        let withins =
+            role.grants.chunk_by(|a, b| a.within == b.within).filter_map(|same| same.first()?.within.as_ref());
+        for part in
+            values.chain(withins.flat_map(|within| within.on.iter().chain(&within.except))).flat_map(Text::parts)
+        {
+            if let Part::Caller(Placeholder::Claim(path)) = part {
+                names.insert(path.outermost());
+            }
+        }
+    }
+    for assignment in &definition.assignments {
+        if let Holder::Claims(wanted) = &assignment.holder {
+            names.extend(wanted.iter().map(|(path, _)| path.outermost()));
+        }
+    }
+    names.into_iter().map(String::from).collect()
 }
 
 fn check_role(role: &Role, definition: &Definition, report: &mut Report) {

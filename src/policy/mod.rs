@@ -15,5 +15,4 @@ pub(crate) use compile::{Context, Policy};
 pub(crate) use model::{Assignment, Definition, Grant, Holder, Role, Within};
 pub(crate) use permission::covers;
 pub(crate) use resource::{ParentRule, Resources};
-pub(crate) use review::Hint;
-pub(crate) use standing::{Allowed, Basis, Denied, Question, Standing, Via};
+pub(crate) use standing::{Basis, Denied, Question, Standing, Via};

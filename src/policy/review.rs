@@ -2,8 +2,7 @@
 
 use std::fmt;
 
-use super::{Grant, Policy, Question, Role, Standing, Via};
-use crate::caller::{Caller, KEYS};
+use super::{Assignment, Grant, Policy, Question, Role, Standing, Via};
 use crate::filter::Text;
 use crate::source::closest;
 
@@ -53,9 +52,17 @@ impl<'a> Standing<'a> {
 }
 
 impl Policy {
-    /// A caller who holds one role and nothing by name, to ask what that role alone allows.
-    pub(crate) fn holder_of(role: &Role) -> Caller {
-        Caller { source: KEYS.into(), roles: vec![role.name.value.clone()], ..Caller::default() }
+    /// A role and its ancestors, nearest first.
+    pub(crate) fn lineage<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a Role> + use<'a> {
+        let positions = std::iter::successors(self.by_name.get(name).copied(), |at| self.indexes.get(*at)?.parent);
+        positions.filter_map(|at| self.definition().roles.get(at))
+    }
+}
+
+impl Assignment {
+    /// The holder, with the source of its name if that is not the API's own.
+    pub(crate) fn whom(&self) -> String {
+        self.from.as_ref().map_or_else(|| self.holder.to_string(), |source| format!("{} of {source}", self.holder))
     }
 }
 
@@ -91,6 +98,7 @@ impl fmt::Display for Via<'_> {
             Self::Credential => f.write_str("listed in the credential"),
             Self::ParentOf(child) => write!(f, "as the parent of `{}`", child.name.value),
             Self::Default => f.write_str("as the default role of tokens"),
+            Self::Asked => f.write_str("as the role asked about"),
             Self::Guest => f.write_str("as the guest role"),
         }
     }

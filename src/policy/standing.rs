@@ -38,6 +38,8 @@ pub(crate) enum Via<'a> {
     ParentOf(&'a Role),
     Default,
     Guest,
+    /// A review asks about the role itself.
+    Asked,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -123,6 +125,13 @@ impl Policy {
             list.dedup_by_key(|held| (held.at, held.restricted_by));
         }
         Standing { policy: self, caller: Some(caller), held, possible }
+    }
+
+    /// What one role and its ancestors come to, whoever holds them.
+    pub(crate) fn standing_of<'a>(&'a self, role: &Role) -> Standing<'a> {
+        let mut held = Vec::new();
+        self.by_name.get(&role.name.value).into_iter().for_each(|role| self.hold(*role, Via::Asked, &mut held));
+        Standing { policy: self, caller: None, held, possible: Vec::new() }
     }
 
     /// Adds a role and its ancestors. Each is bound by its own `restrict`, or else by that of the role it came through.

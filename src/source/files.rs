@@ -75,6 +75,11 @@ impl Files {
         self.seen.entry(path.into()).or_insert_with(|| Seen { content: bytes.map(sha256), settled: None, is_secret });
     }
 
+    /// Follows the files of another load too.
+    pub(crate) fn adopt(&mut self, other: Self) {
+        self.seen.extend(other.seen);
+    }
+
     /// A short name for this content, the same on every replica that has it.
     pub(crate) fn version(&self) -> String {
         let all = combine(self.seen.values().filter(|seen| !seen.is_secret));

@@ -52,7 +52,7 @@ const NEVER_FORWARDED_PREFIXES: [&str; 3] = ["x-forwarded-", "x-original-", "x-a
 const NAME: &AsciiSet = &CONTROLS.add(b'%').add(b',').add(b'"');
 
 /// Compares two lower-case names as a CGI or WSGI server may, for which `_`, `.` and `-` are one character.
-pub(crate) fn same_header(name: &str, other: &str) -> bool {
+fn same_header(name: &str, other: &str) -> bool {
     let plain = |byte: u8| if byte.is_ascii_alphanumeric() { byte } else { b'-' };
     name.len() == other.len() && name.bytes().zip(other.bytes()).all(|(a, b)| plain(a) == plain(b))
 }

@@ -1,0 +1,114 @@
+//! `init`: writes a commented config that works, and makes a first key.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+
+use serde_json::json;
+use toml_edit::{Key, Value};
+
+use super::key::{self, Rights};
+use super::{Failure, Global, Outcome, output};
+use crate::config::{Starter, starter};
+use crate::filter::Filter;
+use crate::source::Place;
+
+/// For an API that has no pack.
+const GENERIC: &str = r#"# A request that matches no route is denied. The most specific route wins, whatever the order.
+[[apis.{api}.routes]]
+match = "GET /{*path}"
+require = "read"
+
+[[apis.{api}.routes]]
+match = "* /{*path}"
+require = "write"
+
+[apis.{api}.roles.viewer]
+grant = ["read"]
+groups = ["viewers"]
+
+[apis.{api}.roles.admin]
+grant = ["*"]
+"#;
+
+#[derive(Debug, clap::Args)]
+pub(super) struct Init {
+    /// The product behind the gateway, or the path of a pack [default: none, and two routes to edit]
+    #[arg(long)]
+    pack: Option<String>,
+    /// The product's own URL
+    #[arg(long, value_name = "URL", default_value = "http://127.0.0.1:8081")]
+    upstream: String,
+    /// The address on which the gateway listens
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8080")]
+    listen: String,
+    /// The API's name in the config [default: the pack's]
+    #[arg(long)]
+    name: Option<String>,
+    /// The product's own settings or role file, to take roles from
+    #[arg(long, value_name = "PATH", requires = "pack")]
+    import: Option<String>,
+}
+
+impl Init {
+    pub(super) fn run(self, global: &Global) -> Outcome {
+        let starter = match &self.pack {
+            Some(pack) => starter(&global.config, &Place::built_in("--pack").holding(pack.clone()))?,
+            None => Starter { first_role: Some("admin".into()), text: GENERIC.into(), ..Starter::default() },
+        };
+        let path = global.config.display();
+        let mut file = File::create_new(&global.config).map_err(|error| match error.kind() {
+            io::ErrorKind::AlreadyExists => {
+                Failure::Failed(format!("`{path}` exists, and is left as it is; name another file with `--config`"))
+            }
+            _ => Failure::Failed(format!("cannot write `{path}`: {error}")),
+        })?;
+        let made = file.write_all(self.config(&starter).as_bytes()).map_err(Failure::from).and_then(|()| {
+            let config = global.review()?;
+            let must_confine = config.apis.iter().any(|api| api.gate.policy.definition().require_confine);
+            let roles = starter.first_role.clone().into_iter().collect();
+            let (confine, note) = (must_confine.then_some(Filter::EVERYTHING), Some("the first key".into()));
+            key::create(&config, Rights { user: Some("admin".into()), roles, confine, note, ..Rights::default() })
+        });
+        let (key, record) = made.inspect_err(|_| drop(fs::remove_file(&global.config)))?;
+
+        let setting =
+            starter.secret_env.filter(|_| self.import.is_none()).map(|name| format!("{name}=… ")).unwrap_or_default();
+        let flag = if path.to_string() == "scopegate.toml" { String::new() } else { format!(" --config {path}") };
+        eprintln!("wrote {path}; start the gateway with: {setting}scopegate serve{flag}");
+        eprintln!("the first key, of the user `admin`, is shown only this once:");
+        if global.json {
+            output::json(&json!({ "config": global.config, "key": key, "id": record.id }))?
+        } else {
+            writeln!(io::stdout(), "{key}")?
+        }
+        Ok(true)
+    }
+
+    fn config(&self, starter: &Starter) -> String {
+        let quoted = |text: &str| Value::from(text).to_string();
+        let is_name = |pack: &&String| !pack.contains(['/', '.', '\\']);
+        let api = Key::new(self.name.as_ref().or(self.pack.as_ref().filter(is_name)).map_or("api", String::as_str))
+            .to_string();
+        let mut lines = vec![format!("[apis.{api}]"), format!("upstream = {}", quoted(&self.upstream))];
+        lines.extend(self.pack.as_deref().map(|pack| format!("pack = {}", quoted(pack))));
+        if let Some((path, format)) = self.import.as_deref().zip(starter.format.as_deref()) {
+            let path = std::path::absolute(path).map_or_else(|_| path.into(), |path| path.display().to_string());
+            lines.push("# The product's own file is read as it is, and followed when it changes.".into());
+            lines.push(format!("import = {{ format = {}, path = {} }}", quoted(format), quoted(&path)));
+        }
+        lines.push("# The upstream's own credential. Callers never see it, and the upstream should be reachable only from here.".into());
+        lines.push(match (&starter.secret_env, &self.import) {
+            (Some(name), None) => format!("secret = {{ env = {} }}", quoted(name)),
+            (name, _) => format!("# secret = {{ env = {} }}", quoted(name.as_deref().unwrap_or("UPSTREAM_TOKEN"))),
+        });
+        if starter.has_own_credentials {
+            lines.push(
+                "# \"upstream\" keeps the product's own keys and logins working. Add the name of each [jwt] entry too."
+                    .into(),
+            );
+            lines.push(r#"accept = ["keys", "upstream"]"#.into());
+        }
+        let frame = include_str!("init.toml").replace("\"{listen}\"", &quoted(&self.listen));
+        format!("{frame}\n{}\n\n{}", lines.join("\n"), starter.text.replace("{api}", &api))
+    }
+}

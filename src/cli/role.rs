@@ -1,0 +1,266 @@
+//! `role`: lists roles, and shows what a role or a caller comes to.
+
+use std::io::{self, Write};
+
+use foldhash::HashMap;
+use serde::Serialize;
+
+use super::explain::CallerArgs;
+use super::output::{self, plain};
+use super::question::pick_api;
+use super::{Failure, Global, Outcome};
+use crate::config::Api;
+use crate::policy::{Assignment, Policy, Question, Role, Standing};
+use crate::source::{Place, closest};
+
+#[derive(Debug, clap::Subcommand)]
+pub(super) enum RoleCommand {
+    /// List the roles or, given a caller, those that the caller holds
+    List {
+        /// Only this API
+        #[arg(long)]
+        api: Option<String>,
+        #[command(flatten)]
+        caller: CallerArgs,
+    },
+    /// Show one role or, given a caller, the caller's effective permissions
+    Show {
+        /// The role's name
+        #[arg(conflicts_with = "CallerArgs")]
+        name: Option<String>,
+        /// The API, where there are several
+        #[arg(long)]
+        api: Option<String>,
+        #[command(flatten)]
+        caller: CallerArgs,
+    },
+}
+
+#[derive(Serialize)]
+struct Listed<'a> {
+    api: &'a str,
+    name: &'a str,
+    description: Option<&'a str>,
+    parent: Option<&'a str>,
+    protected: bool,
+    holders: Vec<String>,
+    grants: Vec<String>,
+    refusals: Vec<&'a str>,
+    defined: String,
+}
+
+/// Everything that a standing comes to.
+#[derive(Serialize)]
+struct Shown<'a> {
+    api: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    name: Option<&'a str>,
+    holders: Vec<Line>,
+    roles: Vec<Line>,
+    grants: Vec<Line>,
+    refusals: Vec<Line>,
+    restrictions: Vec<Line>,
+    /// The API's permissions that hold where no resource is asked, after implications and refusals.
+    permissions: Vec<&'a str>,
+}
+
+#[derive(Serialize)]
+struct Line {
+    rule: String,
+    from: String,
+}
+
+impl RoleCommand {
+    pub(super) fn run(self, global: &Global) -> Outcome {
+        let config = global.review()?;
+        match self {
+            Self::List { api, caller } => {
+                let only =
+                    api.as_deref().map(|name| pick_api(&config, Some(name))).transpose().map_err(Failure::Usage)?;
+                let (identity, mut rows) = (caller.identity(&config)?, Vec::new());
+                for api in config.apis.iter().filter(|api| only.is_none_or(|only| only.gate.name == api.gate.name)) {
+                    let caller = identity
+                        .clone()
+                        .map(|identity| identity.into_caller(api))
+                        .transpose()
+                        .map_err(Failure::Usage)?;
+                    let held: Option<Vec<_>> = caller.map(|caller| {
+                        api.gate
+                            .policy
+                            .standing(Some(&caller))
+                            .roles()
+                            .map(|(role, _)| role.name.value.clone())
+                            .collect()
+                    });
+                    rows.extend(
+                        list(api)
+                            .filter(|role| held.as_ref().is_none_or(|held| held.iter().any(|name| name == role.name))),
+                    );
+                }
+                if global.json {
+                    output::json(&rows)?
+                } else {
+                    output::table(
+                        ["API", "ROLE", "PARENT", "HELD BY", "GRANTS", "DEFINED"],
+                        rows.into_iter().map(Listed::row),
+                    )?
+                }
+            }
+            Self::Show { name, api, caller } => {
+                let api = pick_api(&config, api.as_deref()).map_err(Failure::Usage)?;
+                let policy = &api.gate.policy;
+                let role = name.map(|name| find(policy, &name)).transpose()?;
+                let caller = caller
+                    .identity(&config)?
+                    .map(|identity| identity.into_caller(api))
+                    .transpose()
+                    .map_err(Failure::Usage)?;
+                let standing = match (role, &caller) {
+                    (Some(role), _) => policy.standing_of(role),
+                    (None, Some(caller)) => policy.standing(Some(caller)),
+                    (None, None) => {
+                        return Err(Failure::Usage("give a role's name, or a caller such as `--user NAME`".into()));
+                    }
+                };
+                let shown = Shown::new(api, role, &standing);
+                if global.json { output::json(&shown)? } else { shown.print()? }
+            }
+        }
+        Ok(true)
+    }
+}
+
+fn find<'a>(policy: &'a Policy, name: &str) -> Result<&'a Role, Failure> {
+    policy.role(name).ok_or_else(|| {
+        let meant = closest(name, policy.definition().roles.iter().map(|role| role.name.as_str()));
+        let hint = meant.map_or_else(
+            || format!("for a user's permissions, write `--user {name}`"),
+            |meant| format!("did you mean `{meant}`?"),
+        );
+        Failure::Failed(format!("unknown role `{name}`; {hint}"))
+    })
+}
+
+fn list(api: &Api) -> impl Iterator<Item = Listed<'_>> {
+    let definition = api.gate.policy.definition();
+    let mut holders = HashMap::<&str, Vec<String>>::default();
+    for (role, holder, _) in all_holders(&api.gate.policy) {
+        holders.entry(role).or_default().push(holder);
+    }
+    definition.roles.iter().map(move |role| Listed {
+        api: &api.gate.name,
+        name: &role.name,
+        description: role.description.as_deref(),
+        parent: role.parent.as_ref().map(|name| name.as_str()),
+        protected: role.protected,
+        holders: holders.remove(role.name.as_str()).unwrap_or_default(),
+        grants: role.grants.iter().map(ToString::to_string).collect(),
+        refusals: role.refusals.iter().map(|rule| rule.as_str()).collect(),
+        defined: role.name.place.to_string(),
+    })
+}
+
+/// Each role's name, with one of its holders and where that is said.
+fn all_holders(policy: &Policy) -> impl Iterator<Item = (&str, String, &Place)> {
+    let definition = policy.definition();
+    let special = [(&definition.default_role, "tokens with no other role"), (&definition.guest_role, "guests")];
+    let special = special
+        .into_iter()
+        .filter_map(|(role, holder)| role.as_ref().map(|role| (role.as_str(), holder.into(), &role.place)));
+    definition
+        .assignments
+        .iter()
+        .map(|assignment: &Assignment| (assignment.role.as_str(), assignment.whom(), &assignment.place))
+        .chain(special)
+}
+
+impl Listed<'_> {
+    fn row(self) -> [String; 6] {
+        let few = |items: &[String]| match items.split_at_checked(3) {
+            Some((first, rest)) if !rest.is_empty() => format!("{} and {} more", first.join(", "), rest.len()),
+            _ => items.join(", "),
+        };
+        let rules: Vec<_> = self.refusals.iter().map(|rule| format!("not {rule}")).chain(self.grants).collect();
+        let name = format!("{}{}", self.name, if self.protected { " (protected)" } else { "" });
+        [self.api.into(), name, self.parent.unwrap_or_default().into(), few(&self.holders), few(&rules), self.defined]
+    }
+}
+
+impl<'a> Shown<'a> {
+    fn new(api: &'a Api, shown: Option<&'a Role>, standing: &Standing<'a>) -> Self {
+        let policy = &api.gate.policy;
+        let line = |rule: String, role: &Role, place: &Place| Line {
+            rule,
+            from: format!("role {} ({place})", role.name.value),
+        };
+        let inherits = |name: &str| {
+            policy.lineage(name).any(|role| shown.is_some_and(|shown| shown.name.value == role.name.value))
+        };
+        let holders = all_holders(policy).filter(|(role, ..)| shown.is_some() && inherits(role));
+
+        let grants = standing.grants().map(|(role, grant, restrict)| {
+            let limit = restrict.map(|filter| format!(" where {}", filter.value)).unwrap_or_default();
+            line(format!("{grant}{limit}"), role, &grant.permission.place)
+        });
+        let scopes = standing
+            .caller()
+            .into_iter()
+            .flat_map(|caller| &caller.scopes)
+            .map(|scope| Line { rule: scope.clone(), from: "a scope".into() });
+        let mut restrictions = Vec::new();
+        for (role, _) in standing.roles() {
+            let named = role.restrictions.iter().map(|(name, filter)| (name.as_str(), filter));
+            let filters = role.confine.iter().map(|filter| ("confine", filter)).chain(named);
+            restrictions
+                .extend(filters.map(|(name, filter)| line(format!("{name} {}", filter.value), role, &filter.place)));
+            restrictions.extend(role.unrestricted.then(|| line("unrestricted".into(), role, &role.name.place)));
+        }
+        let shut_out = standing.confinement().err().filter(|_| shown.is_none());
+        let mut permissions: Vec<_> = policy
+            .known()
+            .filter(|name| shut_out.is_none() && standing.ask(Question::new(name, None)).is_ok())
+            .collect();
+        permissions.sort_unstable();
+        restrictions.extend(shut_out.map(|denied| Line { rule: "denied everything".into(), from: denied.to_string() }));
+        Self {
+            api: &api.gate.name,
+            name: shown.map(|role| role.name.as_str()),
+            holders: holders
+                .map(|(role, holder, place)| Line { rule: holder, from: format!("role {role} ({place})") })
+                .collect(),
+            roles: standing
+                .roles()
+                .map(|(role, via)| Line { rule: role.name.value.clone(), from: via.to_string() })
+                .collect(),
+            grants: grants.chain(scopes).collect(),
+            refusals: standing
+                .roles()
+                .flat_map(|(role, _)| role.refusals.iter().map(move |rule| line(rule.value.clone(), role, &rule.place)))
+                .collect(),
+            restrictions,
+            permissions,
+        }
+    }
+
+    fn print(&self) -> io::Result<()> {
+        let mut out = io::stdout().lock();
+        let sections = [
+            ("Roles", &self.roles),
+            ("Held by", &self.holders),
+            ("Grants", &self.grants),
+            ("Refusals", &self.refusals),
+            ("Restrictions", &self.restrictions),
+        ];
+        for (title, lines) in sections.into_iter().filter(|(_, lines)| !lines.is_empty()) {
+            writeln!(out, "{title}")?;
+            let width = lines.iter().map(|line| line.rule.chars().count()).max().unwrap_or_default().min(50);
+            lines.iter().try_for_each(|line| writeln!(out, "  {:width$}  {}", plain(&line.rule), plain(&line.from)))?;
+        }
+        writeln!(
+            out,
+            "Effective permissions{}",
+            if self.permissions.is_empty() { ": none that holds without a resource" } else { "" }
+        )?;
+        self.permissions.iter().try_for_each(|name| writeln!(out, "  {}", plain(name)))
+    }
+}

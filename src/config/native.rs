@@ -1,0 +1,171 @@
+//! Spells a policy as native TOML. It is the inverse of [`super::policy`].
+
+use foldhash::HashMap;
+use indexmap::IndexMap;
+use toml_edit::{Array, InlineTable, Item, Table, Value, value};
+
+use crate::filter::Text;
+use crate::policy::{Assignment, Definition, Grant, Holder, Role};
+
+/// The keys of an API's table that [`spell`] can give.
+pub(crate) const POLICY_KEYS: [&str; 12] = [
+    "default_role",
+    "guest_role",
+    "loose_names",
+    "require_confine",
+    "permissions",
+    "implied_by",
+    "also_needs",
+    "aliases",
+    "parent_rules",
+    "parents",
+    "columns",
+    "roles",
+];
+
+/// The whole policy, as keys of an API's table.
+pub(crate) fn spell(definition: &Definition) -> Table {
+    let mut holders = HashMap::<&str, Vec<&Assignment>>::default();
+    for assignment in &definition.assignments {
+        holders.entry(&assignment.role).or_default().push(assignment);
+    }
+    let roles = definition.roles.iter().map(|role| {
+        let mut table = spell_role(role);
+        table.extend(spell_holders(holders.get(role.name.as_str()).map(Vec::as_slice).unwrap_or_default()));
+        (role.name.as_str(), Item::Table(table))
+    });
+    let mut roles: Table = roles.collect();
+    roles.set_implicit(true);
+    let mut table = spell_rules(definition);
+    table.insert("roles", Item::Table(roles));
+    table
+}
+
+/// Everything but the roles.
+pub(super) fn spell_rules(definition: &Definition) -> Table {
+    let lists = |map: &IndexMap<String, Vec<String>>| {
+        section(map.iter().map(|(name, others)| (name.as_str(), Some(value(array(others))))))
+    };
+    let pairs =
+        |map: &IndexMap<String, String>| section(map.iter().map(|(key, text)| (key.as_str(), Some(value(text)))));
+    let rules = definition.resources.rules.iter().map(|rule| rule.as_written());
+    let columns = &definition.columns;
+    let permissions: indexmap::IndexSet<_> = definition.permissions.iter().collect();
+    present([
+        ("default_role", definition.default_role.as_ref().map(|name| value(&name.value))),
+        ("guest_role", definition.guest_role.as_ref().map(|name| value(&name.value))),
+        ("loose_names", flag(definition.loose_names)),
+        ("require_confine", flag(definition.require_confine)),
+        ("permissions", list(permissions)),
+        ("implied_by", lists(&definition.implied_by)),
+        ("also_needs", lists(&definition.also_needs)),
+        ("aliases", pairs(&definition.aliases)),
+        ("parent_rules", section(rules.map(|(child, parent)| (child, Some(value(parent)))))),
+        ("parents", pairs(&definition.resources.parents)),
+        (
+            "columns",
+            section([
+                ("known", list(&columns.known)),
+                ("lists", list(&columns.lists)),
+                ("variables", list(&columns.variables)),
+            ]),
+        ),
+    ])
+}
+
+/// What a role gives and takes, without who holds it.
+pub(super) fn spell_role(role: &Role) -> Table {
+    let grants = role.grants.chunk_by(|a, b| a.within.is_some() && a.within == b.within).filter_map(spell_grant);
+    let restrictions: InlineTable = role.restrictions.iter().map(|(name, filter)| (name, filter.to_string())).collect();
+    present([
+        ("description", role.description.as_ref().map(value)),
+        ("protected", flag(role.protected)),
+        ("parent", role.parent.as_ref().map(|name| value(&name.value))),
+        // An empty list is written too, so that the table never reads as a mere assignment.
+        ("grant", Some(value(array(grants)))),
+        ("refuse", list(role.refusals.iter().map(|rule| &rule.value))),
+        ("restrict", role.restrict.as_ref().map(|filter| value(filter.to_string()))),
+        ("confine", role.confine.as_ref().map(|filter| value(filter.to_string()))),
+        ("restrictions", (!restrictions.is_empty()).then(|| value(restrictions))),
+        ("unrestricted", flag(role.unrestricted)),
+        ("keeps_default", flag(role.keeps_default)),
+        ("audit_reads", flag(role.audit_reads)),
+    ])
+}
+
+/// Grants that hold in the same places.
+fn spell_grant(grants: &[Grant]) -> Option<Value> {
+    let first = grants.first()?;
+    let Some(within) = &first.within else { return Some(first.permission.as_str().into()) };
+    let names = |texts: &[Text]| Array::from_iter(texts.iter().map(Text::to_string));
+    let table = present([
+        ("permissions", Some(value(Array::from_iter(grants.iter().map(|grant| &grant.permission.value))))),
+        ("on", Some(value(names(&within.on)))),
+        ("except", (!within.except.is_empty()).then(|| value(names(&within.except)))),
+        ("global", flag(within.global)),
+    ]);
+    Some(table.into_inline_table().into())
+}
+
+fn spell_holders(assignments: &[&Assignment]) -> Table {
+    let mut by_source = IndexMap::<Option<&String>, Vec<&Holder>>::new();
+    for assignment in assignments {
+        by_source.entry(assignment.from.as_ref()).or_default().push(&assignment.holder);
+    }
+    let spell = |from: Option<&String>, holders: &[&Holder]| {
+        let (mut users, mut groups, mut domains, mut claims, mut everyone) =
+            (Vec::new(), Vec::new(), Vec::new(), Vec::new(), false);
+        for holder in holders {
+            match holder {
+                Holder::User(name) => users.push(name),
+                Holder::Group(name) => groups.push(name),
+                Holder::Domain(name) => domains.push(name),
+                Holder::Claims(wanted) => claims.push(InlineTable::from_iter(
+                    wanted.iter().map(|(path, values)| (path.to_string(), Array::from_iter(values))),
+                )),
+                Holder::Everyone => everyone = true,
+            }
+        }
+        present([
+            ("from", from.map(value)),
+            ("users", list(users)),
+            ("groups", list(groups)),
+            ("domains", list(domains)),
+            ("claims", list(claims)),
+            ("everyone", flag(everyone)),
+        ])
+    };
+    let mut table = spell(None, &by_source.shift_remove(&None).unwrap_or_default());
+    table.extend(present([(
+        "holders",
+        list(by_source.iter().map(|(from, holders)| spell(*from, holders).into_inline_table())),
+    )]));
+    table
+}
+
+fn present<'a>(entries: impl IntoIterator<Item = (&'a str, Option<Item>)>) -> Table {
+    entries.into_iter().filter_map(|(key, item)| Some((key, item?))).collect()
+}
+
+fn section<'a>(entries: impl IntoIterator<Item = (&'a str, Option<Item>)>) -> Option<Item> {
+    Some(present(entries)).filter(|table| !table.is_empty()).map(Item::Table)
+}
+
+fn flag(is_set: bool) -> Option<Item> {
+    is_set.then(|| value(true))
+}
+
+fn list<V: Into<Value>>(values: impl IntoIterator<Item = V>) -> Option<Item> {
+    Some(array(values)).filter(|array| !array.is_empty()).map(value)
+}
+
+/// A long list gets a line for each element.
+fn array<V: Into<Value>>(values: impl IntoIterator<Item = V>) -> Array {
+    let mut array = Array::from_iter(values);
+    if array.len() > 1 && array.to_string().len() > 100 {
+        array.iter_mut().for_each(|element| element.decor_mut().set_prefix("\n  "));
+        array.set_trailing_comma(true);
+        array.set_trailing("\n");
+    }
+    array
+}

@@ -1,0 +1,144 @@
+//! A request as it came in, and who sent it.
+
+use std::net::{IpAddr, SocketAddr};
+
+use http::header::{HOST, ORIGIN, TRANSFER_ENCODING, USER_AGENT};
+use http::{HeaderMap, HeaderValue, Method, Request, Uri, Version};
+use hyper::body::Incoming;
+use hyper::upgrade::OnUpgrade;
+use ipnet::IpNet;
+
+use super::refusal::Refusal;
+use crate::audit::new_id;
+use crate::upstream::{X_FORWARDED_FOR, X_REQUEST_ID, wants_websocket};
+
+const MAX_URL_BYTES: usize = 32 << 10;
+
+/// The other end of a connection.
+#[derive(Clone)]
+pub(super) struct Peer {
+    address: IpAddr,
+    text: HeaderValue,
+    is_tls: bool,
+}
+
+pub(super) struct Arrival {
+    pub(super) facts: Facts,
+    pub(super) headers: HeaderMap,
+    pub(super) body: Incoming,
+    /// Present if the client asks for a WebSocket.
+    pub(super) upgrade: Option<OnUpgrade>,
+}
+
+/// What is kept of a request after its headers and body have gone to the upstream.
+pub(super) struct Facts {
+    /// Always the gateway's own, so that no client can make its records look like another's.
+    pub(super) id: HeaderValue,
+    pub(super) method: Method,
+    pub(super) uri: Uri,
+    /// The host that chooses the API.
+    pub(super) host: Option<HeaderValue>,
+    /// The scheme, host and address of the client, as far back as trusted proxies vouch for them.
+    pub(super) scheme: HeaderValue,
+    pub(super) public_host: Option<HeaderValue>,
+    pub(super) address: HeaderValue,
+    pub(super) origin: Option<HeaderValue>,
+    pub(super) user_agent: Option<HeaderValue>,
+    pub(super) client_request_id: Option<HeaderValue>,
+    peer: IpAddr,
+}
+
+impl Peer {
+    pub(super) fn new(address: IpAddr, is_tls: bool) -> Self {
+        Self { address, text: header_value(&address.to_string()), is_tls }
+    }
+}
+
+impl Arrival {
+    pub(super) fn new(request: Request<Incoming>, peer: &Peer) -> Self {
+        let (mut head, body) = request.into_parts();
+        let asks_upgrade =
+            head.version == Version::HTTP_11 && head.method == Method::GET && wants_websocket(&head.headers);
+        let header = |name| head.headers.get(name).cloned();
+        let host = head.uri.authority().map(|authority| header_value(authority.as_str())).or_else(|| header(HOST));
+        let facts = Facts {
+            id: header_value(new_id().hyphenated().encode_lower(&mut uuid::Uuid::encode_buffer())),
+            scheme: HeaderValue::from_static(if peer.is_tls { "https" } else { "http" }),
+            public_host: host.clone(),
+            host,
+            address: peer.text.clone(),
+            origin: header(ORIGIN),
+            user_agent: header(USER_AGENT),
+            client_request_id: header(X_REQUEST_ID),
+            peer: peer.address,
+            method: head.method,
+            uri: head.uri,
+        };
+        Self { facts, headers: head.headers, body, upgrade: asks_upgrade.then(|| head.extensions.remove()).flatten() }
+    }
+}
+
+impl Facts {
+    /// Takes the word of a trusted proxy. The client is the rightmost address that is not one.
+    pub(super) fn follow_proxies(&mut self, headers: &HeaderMap, trusted: &[IpNet]) {
+        let is_trusted = |address: &IpAddr| trusted.iter().any(|network| network.contains(address));
+        if !is_trusted(&self.peer) {
+            return;
+        }
+        let items = |name: &str| {
+            headers
+                .get_all(name)
+                .into_iter()
+                .flat_map(|value| value.to_str().unwrap_or_default().split(','))
+                .map(str::trim)
+        };
+        let parse = |hop: &str| hop.parse().ok().or_else(|| hop.parse::<SocketAddr>().ok().map(|socket| socket.ip()));
+        for hop in items(X_FORWARDED_FOR.as_str()).rev().map_while(parse).map(|hop: IpAddr| hop.to_canonical()) {
+            self.address = header_value(&hop.to_string());
+            if !is_trusted(&hop) {
+                break;
+            }
+        }
+        if let Some(scheme) = items("x-forwarded-proto").next_back().filter(|scheme| ["http", "https"].contains(scheme))
+        {
+            self.scheme = header_value(scheme);
+        }
+        if let Some(host) = items("x-forwarded-host").next_back().filter(|host| is_host(host.as_bytes())) {
+            self.public_host = Some(header_value(host));
+        }
+    }
+
+    /// Refuses a head that the upstream might read otherwise than the gateway does.
+    pub(super) fn check(&self, headers: &HeaderMap) -> Result<(), Refusal<'static>> {
+        let mut codings = headers.get_all(TRANSFER_ENCODING).iter();
+        let fault = if self.uri.path_and_query().is_some_and(|target| target.as_str().len() > MAX_URL_BYTES) {
+            return Err(Refusal::UrlTooLong);
+        } else if self.method.as_str().bytes().any(|byte| byte.is_ascii_lowercase()) {
+            "the method is not in upper case"
+        } else if headers.get_all(HOST).iter().nth(1).is_some()
+            || self.host.as_ref().is_some_and(|host| !is_host(host.as_bytes()))
+        {
+            "the host is malformed, or given twice"
+        } else if codings.next().is_some_and(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"chunked"))
+            || codings.next().is_some()
+        {
+            "the only transfer coding is `chunked`"
+        } else {
+            return Ok(());
+        };
+        Err(Refusal::Malformed(fault))
+    }
+}
+
+fn is_host(text: &[u8]) -> bool {
+    text.len() <= 300 && text.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-._:[]".contains(byte))
+}
+
+fn header_value(text: &str) -> HeaderValue {
+    HeaderValue::from_str(text).unwrap_or(HeaderValue::from_static("?"))
+}
+
+/// A header's value for a record or a message. One that is not text counts as empty.
+pub(super) fn text(value: Option<&HeaderValue>) -> &str {
+    value.and_then(|value| str::from_utf8(value.as_bytes()).ok()).unwrap_or_default()
+}

@@ -1,0 +1,92 @@
+//! The body of a response.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http_body_util::Full;
+use hyper::body::{Frame, SizeHint};
+use tokio::time::{Instant, Sleep, sleep};
+
+use super::stream::{Ending, Watch};
+use crate::upstream::{BoxError, Reply};
+
+pub(super) enum Body {
+    Whole(Full<Bytes>),
+    /// The upstream's, passed on frame by frame. It is read only as fast as the client takes it.
+    Relayed(Relay),
+}
+
+pub(super) struct Relay {
+    reply: Reply,
+    idle_timeout: Duration,
+    /// Made at the first wait, which most bodies never have.
+    timer: Option<Pin<Box<Sleep>>>,
+    is_waiting: bool,
+    watch: Option<Watch>,
+}
+
+impl Default for Body {
+    fn default() -> Self {
+        Bytes::new().into()
+    }
+}
+
+impl From<Bytes> for Body {
+    fn from(bytes: Bytes) -> Self {
+        Self::Whole(Full::new(bytes))
+    }
+}
+
+impl Body {
+    pub(super) fn relay(reply: Reply, idle_timeout: Duration, watch: Option<Watch>) -> Self {
+        Self::Relayed(Relay { reply, idle_timeout, timer: None, is_waiting: false, watch })
+    }
+}
+
+impl Relay {
+    /// An error makes hyper break off the response, so that a cut body never looks complete.
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        if let Some(Poll::Ready(ending)) = self.watch.as_mut().map(|watch| watch.as_mut().poll(cx)) {
+            self.watch = None;
+            return Poll::Ready((ending == Ending::Revoked).then(|| Err("access has ended".into())));
+        }
+        if let Poll::Ready(frame) = hyper::body::Body::poll_frame(Pin::new(&mut self.reply), cx) {
+            self.is_waiting = false;
+            return Poll::Ready(frame.map(|frame| frame.map_err(Into::into)));
+        }
+        let timer = self.timer.get_or_insert_with(|| Box::pin(sleep(self.idle_timeout)));
+        if !std::mem::replace(&mut self.is_waiting, true) {
+            timer.as_mut().reset(Instant::now() + self.idle_timeout);
+        }
+        ready!(timer.as_mut().poll(cx));
+        Poll::Ready(Some(Err("the upstream fell silent".into())))
+    }
+}
+
+impl hyper::body::Body for Body {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        match &mut *self {
+            Self::Whole(whole) => Pin::new(whole).poll_frame(cx).map_err(Into::into),
+            Self::Relayed(relay) => relay.poll(cx),
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        match self {
+            Self::Whole(whole) => whole.is_end_stream(),
+            Self::Relayed(relay) => relay.reply.is_end_stream(),
+        }
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match self {
+            Self::Whole(whole) => whole.size_hint(),
+            Self::Relayed(relay) => relay.reply.size_hint(),
+        }
+    }
+}

@@ -1,0 +1,144 @@
+//! Responses that stay open: they last only as long as the access that began them.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use http::header::CONTENT_TYPE;
+use http::{Response, StatusCode};
+use hyper::body::Body as _;
+use hyper::upgrade::OnUpgrade;
+use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::time::sleep;
+
+use super::arrival::{Facts, text};
+use super::body::Body;
+use super::proxy::{identify, judge, locate};
+use super::refusal::Refusal;
+use super::scene::Scene;
+use super::worker::Worker;
+use crate::filter::Reach;
+use crate::gate::Denial;
+use crate::identity::Credential;
+use crate::upstream::Reply;
+
+const RECHECK_GAP: Duration = Duration::from_secs(2);
+/// A body of known length up to this is over too soon to be worth watching.
+const SHORT_BODY_BYTES: u64 = 1 << 20;
+
+pub(super) type Watch = Pin<Box<dyn Future<Output = Ending> + Send>>;
+
+#[derive(PartialEq)]
+pub(super) enum Ending {
+    Revoked,
+    Shutdown,
+}
+
+/// What it takes to ask again whether a request is allowed.
+pub(super) struct Admission {
+    pub(super) credential: Option<Credential>,
+    pub(super) api: String,
+    pub(super) reach: Reach,
+}
+
+/// Whether a response may outlast its access.
+pub(super) fn is_long(response: &Response<Reply>) -> bool {
+    response.status() == StatusCode::SWITCHING_PROTOCOLS
+        || response.body().size_hint().exact().is_none_or(|length| length > SHORT_BODY_BYTES)
+}
+
+/// Relays a long response, or joins the two ends of a WebSocket.
+pub(super) fn open(
+    worker: Arc<Worker>,
+    facts: Facts,
+    admission: Admission,
+    mut response: Response<Reply>,
+    client: Option<OnUpgrade>,
+    idle_timeout: Duration,
+) -> Response<Body> {
+    let switches = response.status() == StatusCode::SWITCHING_PROTOCOLS;
+    let is_endless = switches || text(response.headers().get(CONTENT_TYPE)).starts_with("text/event-stream");
+    let watch: Watch = Box::pin(async move {
+        tokio::select! {
+            () = until_revoked(&worker, &facts, &admission) => Ending::Revoked,
+            () = worker.stopping(), if is_endless => Ending::Shutdown,
+        }
+    });
+    let Some(client) = client.filter(|_| switches) else {
+        return response.map(|reply| Body::relay(reply, idle_timeout, Some(watch)));
+    };
+    let upstream = hyper::upgrade::on(&mut response);
+    tokio::spawn(async move {
+        tokio::select! {
+            _ = tunnel(client, upstream, idle_timeout) => {}
+            _ = watch => {}
+        }
+    });
+    response.map(|_| Body::default())
+}
+
+async fn until_revoked(worker: &Worker, facts: &Facts, admission: &Admission) {
+    loop {
+        sleep(RECHECK_GAP).await;
+        if still_allowed(worker, facts, admission).await.is_err() {
+            return;
+        }
+    }
+}
+
+/// Asks as the proxy did, under the newest snapshot. A no is recorded.
+async fn still_allowed(worker: &Worker, facts: &Facts, admission: &Admission) -> Result<(), ()> {
+    let snapshot = worker.state.snapshot.load_full();
+    let scene = Scene::new(worker, &snapshot, facts);
+    let (api, request) = locate(&snapshot, facts).map_err(|(_, refusal)| scene.cut_off(&refusal))?;
+    let scene = scene.at(api).routed(&request);
+    let caller = identify(worker, &snapshot, api, &request, Ok(admission.credential.as_ref()))
+        .await
+        .map_err(|refusal| scene.cut_off(&refusal))?;
+    let standing = api.gate.policy.standing(caller.as_deref());
+    let scene = scene.by(&standing);
+    let permit = judge(&request, &standing).map_err(|refusal| scene.cut_off(&refusal))?;
+    match permit.reach() {
+        _ if api.gate.name != admission.api => Err(scene.cut_off(&Refusal::NoApi)),
+        Reach::Only(filter) if *permit.reach() != admission.reach => {
+            Err(scene.cut_off(&Refusal::Denied(Denial::Unmet(filter.clone()))))
+        }
+        _ => Ok(()),
+    }
+}
+
+async fn tunnel(client: OnUpgrade, upstream: OnUpgrade, idle_timeout: Duration) -> Result<(), hyper::Error> {
+    let (client, upstream) = tokio::try_join!(client, upstream)?;
+    let (from_client, to_client) = tokio::io::split(TokioIo::new(client));
+    let (from_upstream, to_upstream) = tokio::io::split(TokioIo::new(upstream));
+    let moved = AtomicBool::new(false);
+    let silence = async {
+        let mut quiet_quarters = 0;
+        while quiet_quarters < 4 {
+            sleep(idle_timeout / 4).await;
+            quiet_quarters = if moved.swap(false, Ordering::Relaxed) { 0 } else { quiet_quarters + 1 };
+        }
+    };
+    tokio::select! {
+        _ = async { tokio::try_join!(pump(from_client, to_upstream, &moved), pump(from_upstream, to_client, &moved)) } => {}
+        () = silence => {}
+    }
+    Ok(())
+}
+
+async fn pump(
+    mut from: impl AsyncRead + Unpin,
+    mut to: impl AsyncWrite + Unpin,
+    moved: &AtomicBool,
+) -> std::io::Result<()> {
+    let mut buffer = Vec::with_capacity(8 << 10);
+    while from.read_buf(&mut buffer).await? > 0 {
+        to.write_all(&buffer).await?;
+        to.flush().await?;
+        buffer.clear();
+        moved.store(true, Ordering::Relaxed);
+    }
+    to.shutdown().await
+}
