@@ -1,6 +1,7 @@
 //! `key`: makes, lists, revokes and imports the gateway's API keys.
 
 use std::io::{self, Read, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use jiff::Timestamp;
@@ -260,6 +261,7 @@ fn audit(config: &Config, event: &str, keys: &[KeyRecord]) -> io::Result<()> {
     }
     let trail = Trail::open(&config.audit)?;
     let operator = ["SUDO_USER", "USER", "LOGNAME"].into_iter().find_map(|name| std::env::var(name).ok());
+    let operator = operator.or_else(|| Some(format!("uid {}", std::fs::metadata("/proc/self").ok()?.uid())));
     for key in keys {
         trail.record(&Record {
             user: User { id: operator.as_deref(), ..User::default() },

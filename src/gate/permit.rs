@@ -109,6 +109,7 @@ impl fmt::Display for Permit<'_> {
             });
         };
         first.fmt(f)?;
-        others.iter().try_for_each(|basis| write!(f, "; {basis}"))
+        let is_new = |(basis, before): &(&Basis, &Basis)| !basis.is_same_rule(before);
+        others.iter().zip(&self.bases).filter(is_new).try_for_each(|(basis, _)| write!(f, "; {basis}"))
     }
 }

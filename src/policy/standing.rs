@@ -285,6 +285,16 @@ impl<'a> Standing<'a> {
     }
 }
 
+impl Basis<'_> {
+    pub(crate) fn is_same_rule(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Grant(_, ours), Self::Grant(_, theirs)) => std::ptr::eq(*ours, *theirs),
+            (Self::Scope(ours), Self::Scope(theirs)) => ours == theirs,
+            _ => false,
+        }
+    }
+}
+
 impl fmt::Display for Basis<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

@@ -6,8 +6,17 @@ mod support;
 
 mod alerta_import;
 mod alerta_pack;
+mod api_keys;
 mod argus;
+mod audit;
 mod filters;
+mod headers;
 mod icinga;
 mod krill;
+mod reload;
+mod routing;
+mod signing_keys;
 mod stackstorm;
+mod streams;
+mod tokens;
+mod transport;

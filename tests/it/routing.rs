@@ -1,0 +1,151 @@
+//! Which API and route a request gets, and that the upstream acts on what was judged.
+
+use serde_json::json;
+
+use crate::support::{Lab, Mock, json_reply};
+
+const ROUTES: &str = "routes = [
+  { match = '* /{*all}', public = true },
+  { match = '* /admin/{*rest}', require = 'admin' },
+  { match = 'GET /files/{name}', require = 'read', encoded_slash = true },
+  { match = 'GET /gone', closed = true },
+]";
+
+#[test]
+fn the_three_answers() {
+    let lab = Lab::new(Lab::ROUTES);
+    let anonymous = lab.call("GET /alerts").send();
+    assert_eq!((anonymous.status, anonymous.header("www-authenticate").as_str()), (401, r#"Bearer realm="scopegate""#));
+
+    let refused = lab.call("DELETE /alerts/1").bearer(&lab.signer.scoped("read")).send();
+    assert_eq!((refused.status, refused.header("content-type").as_str()), (403, "application/problem+json"));
+    assert_eq!(refused.json()["detail"], "missing permission: write");
+    assert_eq!(refused.json()["request_id"], refused.header("x-request-id"));
+    assert_eq!(lab.upstream.lines(), [""; 0]);
+
+    assert_eq!(
+        lab.call("GET /alerts?a=%2f&&b=+").bearer(&lab.signer.scoped("read")).send().json(),
+        json!({ "status": "ok" })
+    );
+    assert_eq!(lab.upstream.lines(), ["GET /alerts?a=%2f&&b=+"]);
+}
+
+#[test]
+fn unmapped_and_closed_are_denied_to_everyone() {
+    let lab = Lab::new(
+        "routes = [{ match = 'GET /open', require = 'x' }, { match = 'GET /gone', closed = true }]\nroles.root = { users = 'jdoe', grant = '*' }",
+    );
+    let verdicts = ["GET /open", "HEAD /open", "POST /open", "GET /other", "GET /gone", "GET /open/"]
+        .map(|line| lab.verdict_for(line, json!({})));
+    assert_eq!(verdicts, [200, 200, 403, 403, 403, 403]);
+    assert_eq!(lab.verdict(lab.call("GET /other")), 401);
+}
+
+#[test]
+fn no_spelling_of_a_guarded_path_gets_through() {
+    let lab = Lab::new(ROUTES);
+    for (target, status) in [
+        ("/%61dmin/x", "401"),
+        ("/admin?x=/public", "401"),
+        ("/admin", "401"),
+        ("http://other.example/admin/x", "401"),
+        ("/x/../admin/x", "400"),
+        ("/x/%2e%2e/admin/x", "400"),
+        ("/x/..;/admin/x", "400"),
+        ("//admin/x", "400"),
+        ("/admin%2Fx", "400"),
+        ("/x\\..\\admin", "400"),
+        ("/admin%00/x", "400"),
+        ("/admin;a=b/x", "400"),
+        ("/Admin/x", "400"),
+        ("/gone/", "400"),
+        ("/%zz", "400"),
+    ] {
+        let answer = lab.raw(&format!("GET {target} HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n"));
+        assert_eq!(&answer[9..12], status, "{target}");
+    }
+    assert!(lab.raw("get /gone HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n").starts_with("HTTP/1.1 400"));
+    assert_eq!(lab.upstream.lines(), [""; 0]);
+
+    for line in ["GET /administrator", "GET /%2561dmin/%7ex", "GET /files/a%2fb"] {
+        assert_eq!(lab.call(line).bearer(&lab.signer.scoped("read")).status(), 200);
+    }
+    assert_eq!(lab.upstream.lines(), ["GET /administrator", "GET /%2561dmin/~x", "GET /files/a%2Fb"]);
+}
+
+#[test]
+fn host_and_prefix_choose_the_api() {
+    let api = |name: &str, place: &str| {
+        format!(
+            "[apis.{name}]\nupstream = 'UPSTREAM/{name}'\naccept = 'idp'\n{place}\nroutes = {{ match = 'GET /{{*p}}', require = '{name}' }}\n"
+        )
+    };
+    let others = api("b", "prefix = '/api'") + &api("c", "prefix = '/api/v2/'") + &api("d", "host = 'D.example'");
+    let lab = Lab::new(&format!("accept = 'idp'\nprefix = '/a'\n{others}"));
+    let token = lab.signer.scoped("b c d");
+    for (line, host) in
+        [("GET /api/x", "h"), ("GET /api", "h"), ("GET /api/v2/x", "h"), ("GET /api/x", "d.Example.:8080")]
+    {
+        assert_eq!(lab.call(line).header("host", host).bearer(&token).status(), 200);
+    }
+    assert_eq!(lab.upstream.lines(), ["GET /b/x", "GET /b/", "GET /c/x", "GET /d/api/x"]);
+    assert_eq!(lab.verdict(lab.call("GET /api-admin").bearer(&token)), 403);
+    assert_eq!(lab.verdict(lab.call("GET /api/v2/x").bearer(&lab.signer.scoped("b"))), 403);
+}
+
+#[test]
+fn a_redirect_to_the_upstream_points_at_the_gateway() {
+    let upstream = Mock::answering(|seen| {
+        let mut answer = json_reply(308, &json!({}));
+        let location = if seen.line.ends_with("own") {
+            format!("http://{}/v1/new?a=1", seen.header("host"))
+        } else {
+            "https://idp.example/v1/x".into()
+        };
+        answer.headers_mut().insert("location", location.parse().unwrap());
+        answer
+    });
+    let url = upstream.url.clone();
+    let lab = Lab::with(upstream, &format!("prefix = '/api'\n{ROUTES}"), |config| {
+        config.replace(&url, &format!("{url}/v1/"))
+    });
+    assert_eq!(lab.call("GET /api/own").send().header("location"), "/api/new?a=1");
+    assert_eq!(lab.call("GET /api/other").send().header("location"), "https://idp.example/v1/x");
+}
+
+#[test]
+fn a_grant_on_a_resource_follows_the_path() {
+    let lab = Lab::new(
+        "routes = { match = 'GET /reports/{id}', require = 'read:reports', resource = 'report:{id}' }
+         roles.r = { users = 'jdoe', grant = { permissions = 'read:reports', on = ['report:weekly', 'report:of-$user.name$'] } }",
+    );
+    let verdicts = ["weekly", "%77eekly", "of-jdoe", "daily", "of-other", "weekly2"]
+        .map(|id| lab.verdict_for(&format!("GET /reports/{id}"), json!({})));
+    assert_eq!(verdicts, [200, 200, 200, 403, 403, 403]);
+    assert_eq!(
+        lab.verdict_for("GET /reports/daily", json!({ "scope": "read:reports" })),
+        403,
+        "a scope does not widen the role"
+    );
+}
+
+#[test]
+fn a_guest_gets_the_guest_role_and_a_bad_credential_does_not() {
+    let lab = Lab::new(&format!("guest_role = 'guest'\nroles.guest.grant = 'read'\n{}", Lab::ROUTES));
+    assert_eq!(lab.verdict(lab.call("GET /alerts")), 200);
+    assert_eq!(lab.verdict(lab.call("POST /alerts")), 401);
+    assert_eq!(lab.verdict(lab.call("GET /alerts").bearer("null")), 401);
+    assert_eq!(lab.verdict(lab.call("GET /public").bearer("null")), 200);
+}
+
+#[test]
+fn a_restricted_caller_is_denied_where_the_route_cannot_keep_to_it() {
+    let lab = Lab::new(
+        "routes = [{ match = 'GET /alerts', require = 'read' }, { match = 'GET /version', require = 'read', restriction = 'unneeded' }]
+         roles.team = { groups = 'a', grant = 'read', restrict = 'team=a' }
+         roles.all = { groups = 'all', grant = 'read' }",
+    );
+    assert_eq!(lab.verdict_for("GET /alerts", json!({ "groups": ["a"], "scope": "read" })), 403);
+    assert_eq!(lab.verdict_for("GET /version", json!({ "groups": ["a"] })), 200);
+    assert_eq!(lab.verdict_for("GET /alerts", json!({ "groups": ["a", "all"] })), 200);
+}

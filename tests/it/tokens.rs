@@ -1,0 +1,251 @@
+//! JSON Web Tokens: algorithms, validity, and the shapes that providers give them.
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use jsonwebtoken::Algorithm::*;
+use serde_json::{Value, json};
+
+use crate::support::{Lab, Mock, Signer, eventually, now};
+
+/// `settings` go into `[jwt.idp]`.
+fn lab_with(settings: &str, policy: &str) -> Lab {
+    Lab::with(Mock::start(), &format!("{}{policy}", Lab::ROUTES), |config| {
+        config.replace("[apis.a]", &format!("{settings}\n[apis.a]"))
+    })
+}
+
+fn reads(lab: &Lab, token: &str) -> u16 {
+    lab.verdict(lab.call("GET /alerts").bearer(token))
+}
+
+#[test]
+fn every_family_of_algorithms_is_checked() {
+    let lab = Lab::new(Lab::ROUTES);
+    let signers = [RS256, RS384, RS512, PS256, PS384, PS512, ES256, ES384, EdDSA]
+        .map(|algorithm| Signer::with(&format!("{algorithm:?}"), algorithm));
+    let junk = [json!({ "kty": "EC", "kid": "broken" }), json!({ "kty": "new" }), json!("text")];
+    let keys: Vec<_> = junk.into_iter().chain(signers.iter().map(Signer::jwk)).collect();
+    lab.until("policy-reloaded", || _ = lab.project.write("jwks.json", json!({ "keys": keys }).to_string()));
+    assert!(lab.log().contains(r#"the key "broken" is skipped"#));
+    for signer in &signers {
+        let (good, other) = (signer.scoped("read"), signer.scoped("other"));
+        let forged = format!("{}.{}", good.rsplit_once('.').unwrap().0, other.rsplit_once('.').unwrap().1);
+        assert_eq!(
+            [reads(&lab, &good), reads(&lab, &other), reads(&lab, &forged)],
+            [200, 403, 401],
+            "{:?}",
+            signer.header.alg
+        );
+    }
+
+    for signer in [&signers[3], &signers[7], &signers[8]] {
+        lab.until("policy-reloaded", || _ = lab.project.write("jwks.json", &signer.public_pem));
+        assert_eq!([reads(&lab, &signer.scoped("read")), reads(&lab, &signers[6].scoped("read"))], [200, 401]);
+    }
+    let secret = "0123456789abcdef".repeat(4);
+    lab.edit("jwks_file = 'jwks.json'", &format!("secret = '{secret}'"));
+    for algorithm in [HS256, HS384, HS512] {
+        let verdict = |secret: &str| reads(&lab, &Signer::with_secret(secret, algorithm).scoped("read"));
+        assert_eq!([verdict(&secret), verdict(&secret.to_uppercase())], [200, 401]);
+    }
+}
+
+#[test]
+fn a_token_cannot_choose_its_own_key() {
+    let lab = Lab::new(Lab::ROUTES);
+    let good = lab.signer.scoped("read");
+    let unsigned = format!("{}.{}.", URL_SAFE_NO_PAD.encode(r#"{"alg":"none"}"#), good.split('.').nth(1).unwrap());
+    let mut by_public_key = Signer::with_secret(&lab.signer.public_pem, HS256);
+    by_public_key.header.kid = Some("k1".into());
+    let mut stranger = Signer::new("k1");
+    stranger.header.jwk = Some(serde_json::from_value(stranger.jwk()).unwrap());
+    stranger.header.jku = Some(format!("{}/keys", lab.upstream.url));
+    let verdicts = [good, unsigned, by_public_key.scoped("read"), stranger.scoped("read"), "a.b.c".into()]
+        .map(|token| reads(&lab, &token));
+    assert_eq!(verdicts, [200, 401, 401, 401, 401]);
+
+    let mut for_encryption = lab.signer.jwk();
+    for_encryption["use"] = json!("enc");
+    lab.until("policy-reloaded", || {
+        _ = lab.project.write("jwks.json", json!({ "keys": [for_encryption, stranger.jwk()] }).to_string())
+    });
+    assert_eq!(reads(&lab, &lab.signer.scoped("read")), 401);
+}
+
+#[test]
+fn issuer_audience_and_times_must_fit() {
+    let lab = Lab::new(Lab::ROUTES);
+    let cases = |now: i64| {
+        [
+            (json!({ "aud": ["other", "monitoring"] }), 200),
+            (json!({ "aud": "other" }), 401),
+            (json!({ "aud": [] }), 401),
+            (json!({ "aud": null }), 401),
+            (json!({ "iss": "https://idp.example/" }), 401),
+            (json!({ "iss": null }), 401),
+            (json!({ "sub": null }), 401),
+            (json!({ "exp": null }), 401),
+            (json!({ "exp": now - 30 }), 200),
+            (json!({ "exp": now - 90 }), 401),
+            (json!({ "nbf": now + 30, "iat": now + 30 }), 200),
+            (json!({ "nbf": now + 90 }), 401),
+            (json!({ "iat": now + 90 }), 401),
+        ]
+    };
+    for at in 0..cases(0).len() {
+        let (mut claims, status) = cases(now())[at].clone();
+        claims["scope"] = json!("read");
+        assert_eq!(lab.verdict_for("GET /alerts", claims.clone()), status, "{claims}");
+    }
+}
+
+#[test]
+fn a_cached_token_ends_with_its_expiry_and_with_its_key() {
+    let lab = lab_with("leeway = '0s'", "");
+    let (expiry, lasting) = (now() + 4, lab.signer.scoped("read"));
+    let brief = lab.signer.token(json!({ "scope": "read", "exp": expiry }));
+    assert_eq!([reads(&lab, &brief), reads(&lab, &lasting)], [200, 200]);
+    eventually("the token expires", || now() > expiry);
+    assert_eq!([reads(&lab, &brief), reads(&lab, &lasting)], [401, 200]);
+    lab.until("policy-reloaded", || _ = lab.project.write("jwks.json", Signer::new("k1").jwks()));
+    assert_eq!(reads(&lab, &lasting), 401);
+}
+
+#[test]
+fn scopes_have_four_spellings_and_are_never_wildcards() {
+    let lab = lab_with("claims.scopes = 'scope'", "");
+    for claim in ["scope", "scp"] {
+        let verdict = |value: Value| lab.verdict_for("GET /alerts", json!({ claim: value }));
+        assert_eq!(
+            [json!("x read"), json!(["x", "read"]), json!("*"), json!("rea*"), json!(7)].map(verdict),
+            [200, 200, 403, 403, 403]
+        );
+    }
+}
+
+#[test]
+fn an_issuers_scopes_can_limit_or_be_ignored() {
+    let role = "roles.r = { users = 'jdoe', grant = 'read' }";
+    let verdicts = |lab: &Lab| {
+        [("GET", "read"), ("GET", "openid"), ("POST", "write")]
+            .map(|(method, scope)| lab.verdict_for(&format!("{method} /alerts"), json!({ "scope": scope })))
+    };
+    assert_eq!(verdicts(&lab_with("", role)), [200, 200, 200]);
+    assert_eq!(verdicts(&lab_with("scopes = 'limit'", role)), [200, 403, 403]);
+    assert_eq!(verdicts(&lab_with("scopes = 'ignore'", role)), [200, 200, 403]);
+}
+
+#[test]
+fn the_shapes_of_five_providers() {
+    let roles = "roles.reader = { grant = 'read', groups = 'ops', users = 'system:serviceaccount:mon:bot' }";
+    for (claims_setting, allowed, denied) in [
+        // Keycloak
+        (
+            r#"{ user = 'preferred_username', roles = ['realm_access.roles', 'resource_access."my.client".roles'] }"#,
+            json!({ "preferred_username": "j", "realm_access": { "roles": ["x"] }, "resource_access": { "my.client": { "roles": ["reader"] } } }),
+            json!({ "preferred_username": "j", "resource_access": { "other": { "roles": ["reader"] } }, "roles": ["reader"] }),
+        ),
+        // Entra ID
+        (
+            "{ user = ['upn', 'oid'] }",
+            json!({ "oid": "1", "roles": "reader" }),
+            json!({ "oid": "1", "roles": { "reader": true } }),
+        ),
+        // Auth0
+        (
+            "{ groups = 'https://example.com/groups' }",
+            json!({ "https://example.com/groups": ["ops"] }),
+            json!({ "groups": ["ops"] }),
+        ),
+        // Cognito
+        (
+            "{ audience = 'client_id', groups = 'cognito:groups' }",
+            json!({ "aud": null, "client_id": "monitoring", "cognito:groups": ["ops"] }),
+            json!({ "aud": null, "client_id": "monitoring" }),
+        ),
+        // Kubernetes
+        (
+            "{ groups = '/kubernetes.io/namespace' }",
+            json!({ "kubernetes.io": { "namespace": "ops" } }),
+            json!({ "kubernetes": { "io": { "namespace": "ops" } } }),
+        ),
+        (
+            "{}",
+            json!({ "sub": "system:serviceaccount:mon:bot", "aud": ["monitoring"] }),
+            json!({ "sub": "system:serviceaccount:mon:bot2" }),
+        ),
+    ] {
+        let lab = lab_with(&format!("claims = {claims_setting}"), roles);
+        assert_eq!(
+            [lab.verdict_for("GET /alerts", allowed), lab.verdict_for("GET /alerts", denied)],
+            [200, 403],
+            "{claims_setting}"
+        );
+    }
+}
+
+#[test]
+fn a_claim_of_the_wrong_type_is_named_in_the_reason() {
+    let lab = Lab::new(Lab::ROUTES);
+    let reply = lab.call("GET /alerts").bearer(&lab.signer.token(json!({ "roles": 7 }))).send();
+    assert!(lab.record_of(&reply)["extra"]["reason"].as_str().unwrap().contains("the claim `roles` is not a string"));
+}
+
+#[test]
+fn left_out_groups_deny_whatever_a_group_could_change() {
+    let lab = lab_with(
+        "",
+        "roles.r = { users = 'jdoe', grant = ['read', 'write'] }\nroles.frozen = { groups = 'frozen', refuse = 'write' }",
+    );
+    let overage =
+        json!({ "_claim_names": { "groups": "src1" }, "_claim_sources": { "src1": { "endpoint": lab.upstream.url } } });
+    assert_eq!(
+        [lab.verdict_for("GET /alerts", overage.clone()), lab.verdict_for("POST /alerts", json!({}))],
+        [200, 200]
+    );
+    let reply = lab.call("POST /alerts").bearer(&lab.signer.token(overage)).send();
+    assert_eq!((reply.status, lab.upstream.lines()), (403, vec![]));
+    assert!(lab.record_of(&reply)["extra"]["reason"].as_str().unwrap().contains("overage"));
+}
+
+#[test]
+fn two_issuers_keep_their_keys_and_their_users_apart() {
+    let second = "[jwt.partner]\nissuer = 'https://partner.example'\naudience = 'monitoring'\nsecret = 'a secret of thirty-two characters'";
+    let lab = lab_with(
+        second,
+        "roles.ours = { users = 'jdoe', groups = 'noc', grant = 'read' }\nroles.theirs = { from = 'partner', users = 'jdoe', grant = 'write' }",
+    );
+    let partner = Signer::with_secret("a secret of thirty-two characters", HS256);
+    let claims = json!({ "iss": "https://partner.example", "groups": ["noc"] });
+    let both = |token: &str| ["GET /alerts", "POST /alerts"].map(|line| lab.verdict(lab.call(line).bearer(token)));
+    assert_eq!(both(&lab.signer.token(json!({}))), [200, 403]);
+    assert_eq!(both(&partner.token(claims.clone())), [403, 200]);
+    assert_eq!([both(&partner.token(json!({}))), both(&lab.signer.token(claims.clone()))], [[401; 2]; 2]);
+
+    lab.edit("[apis.a]", "[apis.a]\nsame_users = ['idp', 'partner']");
+    assert_eq!(both(&partner.token(claims.clone())), [200, 200]);
+    lab.edit("same_users = ['idp', 'partner']", "accept = ['partner']");
+    assert_eq!(
+        both(&lab.signer.token(json!({}))),
+        [401, 401],
+        "a cached token counts only where its issuer is accepted"
+    );
+}
+
+#[test]
+fn the_default_role_is_for_tokens_with_nothing_else() {
+    let lab = lab_with(
+        "",
+        "default_role = 'user'\nroles.user.grant = ['read', 'write']\nroles.viewer = { groups = 'v', grant = 'read' }",
+    );
+    let writes = |claims| lab.verdict_for("POST /alerts", claims);
+    let claims = [
+        json!({}),
+        json!({ "scope": "openid", "roles": ["unknown"] }),
+        json!({ "scope": "read" }),
+        json!({ "groups": ["v"] }),
+        json!({ "hasgroups": true }),
+    ];
+    assert_eq!(claims.map(writes), [200, 200, 403, 403, 403]);
+    assert_eq!(lab.verdict(lab.call("GET /alerts").bearer(&lab.key("--user someone"))), 403);
+}
