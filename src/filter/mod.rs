@@ -4,6 +4,8 @@
 
 mod claim;
 mod eval;
+#[cfg(test)]
+mod laws;
 mod parse;
 mod text;
 
@@ -11,6 +13,7 @@ use std::fmt;
 
 pub(crate) use claim::ClaimPath;
 pub(crate) use eval::Columns;
+pub(crate) use parse::Syntax;
 pub(crate) use text::{Part, Placeholder, Text, Values};
 
 /// A condition on an object. It is true, false or unknown, as in SQL, and only true admits the object.
@@ -22,15 +25,17 @@ pub(crate) enum Filter {
     Any(Vec<Filter>),
     Not(Box<Filter>),
     Test(Test),
-    /// Stands where a value of the caller was missing. Negating it admits nothing either.
+    /// Stands where a value of the caller was missing. Negating it admits nothing either. It is written `$missing$`.
     Unknown,
 }
 
 /// `column=(a|b)`, or with `negated`, `column!=(a|b)`.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Test {
+    /// Not empty, and with no space at either end.
     pub(crate) column: String,
     pub(crate) negated: bool,
+    /// At least one.
     pub(crate) values: Vec<Text>,
 }
 
@@ -46,7 +51,11 @@ impl Filter {
 
     /// True where `column` equals one of `values`, in which no character is special.
     pub(crate) fn one_of<S: AsRef<str>>(column: &str, values: impl IntoIterator<Item = S>) -> Self {
-        let values: Vec<_> = values.into_iter().map(|value| Text::literal(value.as_ref())).collect();
+        Self::matching(column, values.into_iter().map(|value| Text::literal(value.as_ref())).collect())
+    }
+
+    /// True where `column` matches one of `values`.
+    pub(crate) fn matching(column: &str, values: Vec<Text>) -> Self {
         if values.is_empty() {
             Self::Any(Vec::new())
         } else {
@@ -147,20 +156,24 @@ impl Reach {
     }
 }
 
-/// Text that parses to a filter of the same meaning.
+/// Text that parses to a filter of the same meaning. It has no parentheses to spare, so it nests no deeper than the
+/// text that the filter was parsed from.
 impl fmt::Display for Filter {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let term = |term: &Self| match term {
-            Self::Test(_) => term.to_string(),
-            _ => format!("({term})"),
+            Self::All(terms) | Self::Any(terms) if !terms.is_empty() => format!("({term})"),
+            _ => term.to_string(),
         };
         match self {
             Self::All(terms) if terms.is_empty() => f.write_str("*"),
             Self::Any(terms) if terms.is_empty() => f.write_str("!*"),
             Self::All(terms) => f.write_str(&terms.iter().map(term).collect::<Vec<_>>().join("&")),
             Self::Any(terms) => f.write_str(&terms.iter().map(term).collect::<Vec<_>>().join("|")),
-            Self::Not(inner) => write!(f, "!({inner})"),
-            Self::Unknown => f.write_str("$missing$"),
+            Self::Not(inner) => match term(inner) {
+                negation if negation.starts_with('!') => write!(f, "!({negation})"),
+                term => write!(f, "!{term}"),
+            },
+            Self::Unknown => f.write_str(parse::UNKNOWN),
             Self::Test(Test { column, negated, values }) => {
                 let values: Vec<_> = values.iter().map(Text::in_filter).collect();
                 let column = percent_encoding::utf8_percent_encode(column, text::SYNTAX);

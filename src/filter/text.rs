@@ -5,7 +5,7 @@ use std::fmt;
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 
-use super::ClaimPath;
+use super::{ClaimPath, Syntax};
 
 /// Characters that have, or may have, a meaning in a filter.
 pub(super) const SYNTAX: &AsciiSet = &CONTROLS
@@ -59,10 +59,15 @@ impl Text {
         Self::from_iter([Part::Literal(text.into())])
     }
 
+    /// Reads a name in which only placeholders are special.
+    pub(crate) fn name(text: &str, syntax: Syntax) -> Result<Self, String> {
+        Ok(split(text, syntax, |plain| Ok(vec![Part::Literal(plain.into())]))?.into_iter().collect())
+    }
+
     /// Reads a resource name, in which a final `*` matches any ending.
     pub(crate) fn resource(text: &str) -> Result<Self, String> {
         let (stem, is_prefix) = text.strip_suffix('*').map_or((text, false), |stem| (stem, true));
-        let parts = split(stem, |plain| match plain.contains('*') {
+        let parts = split(stem, Syntax::Full, |plain| match plain.contains('*') {
             true => Err(format!("`{text}` has a `*` before its end; write `$literal.%2A$` for the character itself")),
             false => Ok(vec![Part::Literal(plain.into())]),
         })?;
@@ -155,7 +160,6 @@ impl FromIterator<Part> for Text {
             match (joined.last_mut(), part) {
                 (_, Part::Literal(text)) if text.is_empty() => {}
                 (Some(Part::Literal(last)), Part::Literal(text)) => last.push_str(&text),
-                (Some(Part::AnyRun), Part::AnyRun) => {}
                 (_, part) => joined.push(part),
             }
         }
@@ -176,21 +180,22 @@ fn skip_one(text: &str) -> Option<&str> {
 }
 
 /// Takes the placeholders out of `text`, and hands what lies between them to `plain`. Other dollar signs are text.
-pub(super) fn split(text: &str, plain: impl Fn(&str) -> Result<Vec<Part>, String>) -> Result<Vec<Part>, String> {
+pub(super) fn split(
+    text: &str,
+    syntax: Syntax,
+    plain: impl Fn(&str) -> Result<Vec<Part>, String>,
+) -> Result<Vec<Part>, String> {
     let (mut parts, mut rest) = (Vec::new(), text);
-    let opens = |tail: &str| {
-        let head = tail.chars().take(9).collect::<String>().to_ascii_lowercase();
-        ["$user.", "$user:", "$claim.", "$claims.", "$literal."].iter().any(|start| head.starts_with(start))
-    };
-    while let Some((before, tail)) =
-        rest.match_indices('$').map(|(at, _)| rest.split_at(at)).find(|(_, tail)| opens(tail))
-    {
+    while let Some((before, tail)) = find_placeholder(rest) {
         let inside = tail.strip_prefix('$').and_then(|inside| inside.split_once('$'));
         let (name, after) = inside.ok_or_else(|| format!("the placeholder `{tail}` has no closing `$`"))?;
         parts.extend(plain(before)?);
         parts.push(match (name, name.split_once('.')) {
-            ("user.name", _) => Part::Caller(Placeholder::Name),
             ("user.local_name" | "user:local_name", _) => Part::Caller(Placeholder::LocalName),
+            _ if syntax == Syntax::Basic => {
+                return Err(format!("`${name}$` is no placeholder in this file; the only one is `$user.local_name$`"));
+            }
+            ("user.name", _) => Part::Caller(Placeholder::Name),
             ("user.groups", _) => Part::Caller(Placeholder::Groups),
             (_, Some(("claim", path))) => Part::Caller(Placeholder::Claim(path.parse()?)),
             (_, Some(("literal", encoded))) => Part::Literal(decode(encoded)?.into()),
@@ -203,6 +208,15 @@ pub(super) fn split(text: &str, plain: impl Fn(&str) -> Result<Vec<Part>, String
     }
     parts.extend(plain(rest)?);
     Ok(parts)
+}
+
+/// Cuts `text` before the first thing that is, or was probably meant to be, a placeholder.
+pub(super) fn find_placeholder(text: &str) -> Option<(&str, &str)> {
+    let opens = |tail: &str| {
+        let starts = ["$user.", "$user:", "$claim.", "$claim:", "$claims.", "$literal."];
+        starts.iter().any(|start| tail.get(..start.len()).is_some_and(|head| head.eq_ignore_ascii_case(start)))
+    };
+    text.match_indices('$').map(|(at, _)| text.split_at(at)).find(|(_, tail)| opens(tail))
 }
 
 pub(super) fn decode(text: &str) -> Result<Cow<'_, str>, String> {
