@@ -1,0 +1,122 @@
+//! What a grant means, by the manual and by the released code.
+//!
+//! Most of it is the engine's table of implications. A rule goes into [`Rules::given`] instead where the table would
+//! carry it too far: `inquiry_view` on an inquiry gives `inquiry_respond`, but the observer's `inquiry_view` must not.
+
+use indexmap::IndexMap;
+
+use super::catalogue::{self, KINDS, Kind, PACK_CONTENTS};
+
+/// The manual's spelling of a type, and the code's.
+pub(super) const RERUN: (&str, &str) = ("execution_re_run", "execution_rerun");
+
+/// How the uid of every user's own key starts.
+pub(super) const USER_KEYS: &str = "key_value_pair:st2kv.user:";
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Rules {
+    /// The manual and, where it is silent, the code.
+    Manual,
+    /// The code of release 3.9.
+    Code,
+}
+
+/// Where a permission holds, given the grant's uid.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Extent {
+    /// Only where no resource is asked.
+    Global,
+    Uid,
+    UidAndGlobal,
+    EveryInquiry,
+}
+
+impl Rules {
+    /// What one type in a grant gives before implications, or why it gives nothing.
+    pub(super) fn given(
+        self,
+        permission: &'static str,
+        uid: Option<&str>,
+    ) -> Result<Vec<(&'static str, Extent)>, &'static str> {
+        let uid = self.counting(uid);
+        let mut given = vec![match (catalogue::is_global(permission), uid) {
+            _ if permission == "rule_enforcement_list" => return Err("it is `rule_list` that lists enforcements"),
+            (true, Ok(_)) => (permission, Extent::UidAndGlobal),
+            (true, Err(_)) => (permission, Extent::Global),
+            (false, Ok(uid)) if uid.starts_with("inquiry:") => (permission, Extent::EveryInquiry),
+            (false, Ok(_)) => (permission, Extent::Uid),
+            (false, Err(cause)) => return Err(cause),
+        }];
+        let Some((kind, operation)) = Kind::of(permission) else { return Ok(given) };
+        let mut add = |operation, extent| given.extend(kind.permission(operation).map(|name| (name, extent)));
+        match (kind.name, operation) {
+            ("inquiry", "view") => add("respond", Extent::EveryInquiry),
+            ("key_value_pair", "list") if uid.is_ok() => add("view", Extent::Uid),
+            ("pack" | "api_key", "create") if uid.is_ok() && self == Self::Manual => add("view", Extent::Uid),
+            _ => {}
+        }
+        // Everyone may list keys already.
+        if self == Self::Manual && operation == "view" && kind.name != "key_value_pair" {
+            add("list", Extent::Global);
+        }
+        if permission == "rule_list" {
+            given.push(("rule_enforcement_list", Extent::Global));
+        }
+        Ok(given)
+    }
+
+    /// The uid, if a grant on it counts.
+    fn counting(self, uid: Option<&str>) -> Result<&str, &'static str> {
+        match uid.ok_or("it is only ever asked on a resource, so give the grant a `resource_uid`")? {
+            uid if uid.starts_with(USER_KEYS) => Err("no grant opens a user's own keys"),
+            uid if uid.starts_with("rule_enforcement:") => Err("grant `rule_view` on the rule or its pack"),
+            uid if uid.starts_with("execution:") && self == Self::Code => {
+                Err("grant `action_view` or `action_execute` on the action or its pack")
+            }
+            uid => Ok(uid),
+        }
+    }
+
+    /// For each type that is asked, the others that will do on the same resource or above it.
+    pub(super) fn implied_by(self) -> IndexMap<&'static str, Vec<&'static str>> {
+        let others = |asked| {
+            let Some((kind, operation)) = Kind::of(asked) else { return Vec::new() };
+            let mut others = self.within_kind(kind, operation);
+            others.extend(self.through_parent(kind, operation));
+            // A global grant holds where no resource is asked, and would take what it implies there too.
+            others.retain(|other| *other != asked && !catalogue::is_global(other));
+            others
+        };
+        let asked = KINDS.iter().flat_map(|kind| kind.types).filter(|name| !name.ends_with("_list"));
+        asked.map(|asked| (*asked, others(asked))).filter(|(_, others)| !others.is_empty()).collect()
+    }
+
+    /// The types that allow an operation on a resource, whether on it or on its pack.
+    fn within_kind(self, kind: Kind, operation: &str) -> Vec<&'static str> {
+        let (by_manual, is_in_pack) = (self == Self::Manual, PACK_CONTENTS.contains(&kind.name));
+        let operations: &[&str] = match (kind.name, operation) {
+            ("pack" | "runner_type" | "execution", _) if !by_manual => &[],
+            ("inquiry", "view") => &["respond", "all"],
+            ("key_value_pair", "view") => &["set", "delete", "all"],
+            (_, "view") if by_manual || is_in_pack => &["create", "modify", "delete", "execute", "all"],
+            _ => &["all"],
+        };
+        let operations = [&operation].into_iter().chain(operations);
+        let own = operations.filter_map(|operation| kind.permission(operation));
+        let is_inherited = is_in_pack && !kind.permission(operation).is_some_and(catalogue::is_global);
+        own.chain((by_manual && is_inherited).then_some("pack_all")).collect()
+    }
+
+    /// The types that allow an operation on an execution, an enforcement or an inquiry through its action or rule.
+    fn through_parent(self, kind: Kind, operation: &str) -> Vec<&'static str> {
+        let (parent, operation) = match (kind.name, operation) {
+            ("execution", "view") if self == Self::Code => return vec!["action_view", "action_all"],
+            ("inquiry", "view" | "respond") => return vec!["action_execute", "action_all"],
+            ("execution", "view" | "all") => ("action", operation),
+            ("execution", "rerun" | "stop") => ("action", "execute"),
+            ("rule_enforcement", "view") => ("rule", "view"),
+            _ => return Vec::new(),
+        };
+        Kind::named(parent).map(|parent| self.within_kind(parent, operation)).unwrap_or_default()
+    }
+}
