@@ -1,5 +1,43 @@
-//! Argus.
+//! Argus: the access lists in its config, and the groups in its users file.
+//!
+//! The config passes through `lines`, `blocks`, `objects` and `lists`, and `roles` joins the result with `users`.
 
-use super::Product;
+mod blocks;
+mod escapes;
+mod lines;
+mod lists;
+mod objects;
+mod parameters;
+mod roles;
+mod users;
+mod version;
 
-pub(super) const PRODUCT: Product = Product::named("argus");
+use self::lines::Lines;
+use self::version::Version;
+use super::{Import, Imported, Product};
+
+pub(super) const PRODUCT: Product = Product { reader: Some(read), ..Product::named("argus") };
+
+fn read(import: &mut Import, imported: &mut Imported) {
+    let version = match import.options.get("version") {
+        Some(item) => item.choice(&[("3.7", Version::V3), ("5", Version::V5)], import.report),
+        None => Some(Version::V3),
+    };
+    let (users_path, include_dir) = (import.option_path("users"), import.option_path("include_dir"));
+    let Some(version) = version else { return };
+
+    let blocks = blocks::read(Lines::open(import, version, include_dir), version);
+    let objects = objects::name(&blocks, version, import.report);
+    let users = users_path.map(|path| users::read(import, &path, version));
+
+    let policy = &mut imported.policy;
+    for list in version.lists() {
+        if !policy.permissions.iter().any(|known| known == list.permission) {
+            policy.permissions.push(list.permission.into());
+        }
+        policy.also_needs.extend(list.also_needs.map(|other| (list.permission.into(), vec![other.into()])));
+    }
+    let parents = objects.iter().filter_map(|object| Some((object, objects.get(object.parent?)?)));
+    policy.resources.parents.extend(parents.map(|(child, parent)| (child.name.clone(), parent.name.clone())));
+    roles::define(policy, &objects, users.as_deref(), version, import.report);
+}

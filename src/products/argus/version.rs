@@ -1,0 +1,112 @@
+//! The two versions of Argus, which read the same text differently, and the access lists that each has.
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Version {
+    V3,
+    V5,
+}
+
+/// One extended list: `acl_` and the name of its permission.
+pub(super) struct List {
+    pub(super) permission: &'static str,
+    /// The simple list that gives its default and, in 3.7, stands in for it.
+    pub(super) simple: Simple,
+    pub(super) also_needs: Option<&'static str>,
+    /// It is read from the top level and from no block.
+    pub(super) top_only: bool,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Simple {
+    pub(super) key: &'static str,
+    pub(super) default: &'static str,
+}
+
+const USER: Simple = Simple { key: "acl_user", default: "user staff root" };
+const STAFF: Simple = Simple { key: "acl_staff", default: "staff root" };
+const ROOT: Simple = Simple { key: "acl_root", default: "root" };
+
+const V3_LISTS: [List; 12] = [
+    List::new("page", USER),
+    List::new("override", STAFF),
+    List::new("annotate", STAFF),
+    List::new("logfile", STAFF),
+    List::new("ntfylist", STAFF),
+    List::new("ntfyack", STAFF),
+    List::new("ntfydetail", STAFF),
+    List::new("about", ROOT),
+    List::new("getconf", ROOT),
+    List::new("flush", ROOT),
+    List::new("checknow", ROOT),
+    List::new("ntfyackall", ROOT),
+];
+
+const V5_LISTS: [List; 8] = [
+    List::new("page", USER),
+    List::new("override", STAFF).needing("page"),
+    List::new("annotate", STAFF).needing("page"),
+    List::new("about", ROOT).needing("page"),
+    List::new("checknow", ROOT).needing("page"),
+    List::new("notifydetail", STAFF).at_top_only(),
+    List::new("notifylist", STAFF).at_top_only().needing("notifydetail"),
+    List::new("notifyack", STAFF).at_top_only().needing("notifydetail"),
+];
+
+impl Version {
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            Self::V3 => "3.7",
+            Self::V5 => "5",
+        }
+    }
+
+    pub(super) fn other(self) -> Self {
+        match self {
+            Self::V3 => Self::V5,
+            Self::V5 => Self::V3,
+        }
+    }
+
+    pub(super) fn lists(self) -> &'static [List] {
+        match self {
+            Self::V3 => &V3_LISTS,
+            Self::V5 => &V5_LISTS,
+        }
+    }
+
+    /// A list that the parameter `key` sets.
+    pub(super) fn list_set_by(self, key: &str) -> Option<&'static List> {
+        let extended = key.strip_prefix("acl_")?;
+        self.lists().iter().find(|list| match self {
+            Self::V3 => list.permission == extended || list.simple.key == key,
+            Self::V5 => list.permission == extended.strip_suffix('!').unwrap_or(extended),
+        })
+    }
+}
+
+impl List {
+    const fn new(permission: &'static str, simple: Simple) -> Self {
+        Self { permission, simple, also_needs: None, top_only: false }
+    }
+
+    const fn needing(self, other: &'static str) -> Self {
+        Self { also_needs: Some(other), ..self }
+    }
+
+    const fn at_top_only(self) -> Self {
+        Self { top_only: true, ..self }
+    }
+
+    pub(super) fn key(&self) -> String {
+        format!("acl_{}", self.permission)
+    }
+}
+
+/// White space as Argus knows it, which is ASCII only.
+pub(super) fn is_space(c: char) -> bool {
+    c.is_ascii_whitespace() || c == '\x0b'
+}
+
+pub(super) fn words(text: &str) -> impl Iterator<Item = &str> {
+    text.split([' ', '\t']).filter(|word| !word.is_empty())
+}
