@@ -119,8 +119,8 @@ fn read_role(table: &mut Table, name: Located<String>, report: &mut Report) -> R
         Some((name.value, filter))
     };
     let restrictions = restrictions.into_iter().filter_map(named).collect();
-    let [unrestricted, protected, keeps_default, audit_reads] =
-        ["unrestricted", "protected", "keeps_default", "audit_reads"]
+    let [unrestricted, protected, keeps_default, assigned_only, audit_reads] =
+        ["unrestricted", "protected", "keeps_default", "assigned_only", "audit_reads"]
             .map(|key| table.flag(key, report).unwrap_or(false));
     Role {
         name,
@@ -134,6 +134,7 @@ fn read_role(table: &mut Table, name: Located<String>, report: &mut Report) -> R
         unrestricted,
         protected,
         keeps_default,
+        assigned_only,
         audit_reads,
     }
 }

@@ -55,6 +55,8 @@ pub(crate) struct Role {
     pub(crate) protected: bool,
     /// Holding this role does not cost a token the default role.
     pub(crate) keeps_default: bool,
+    /// Held only through an assignment: a token's or key's list of roles cannot name it.
+    pub(crate) assigned_only: bool,
     pub(crate) audit_reads: bool,
 }
 
@@ -128,6 +130,7 @@ impl Role {
             unrestricted: false,
             protected: false,
             keeps_default: false,
+            assigned_only: false,
             audit_reads: false,
         }
     }

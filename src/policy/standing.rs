@@ -110,7 +110,8 @@ impl Policy {
         }
         // An upstream's list of roles names its own roles, which are ours only where the API says so.
         if caller.source != UPSTREAM || self.owns(UPSTREAM) {
-            let listed = caller.roles.iter().filter_map(|name| self.by_name.get(name));
+            let may_be_listed = |at: &&usize| self.definition().roles.get(**at).is_some_and(|role| !role.assigned_only);
+            let listed = caller.roles.iter().filter_map(|name| self.by_name.get(name)).filter(may_be_listed);
             listed.for_each(|role| self.hold(*role, Via::Credential, &mut held));
         }
         if let Some(default) = self.default_role
