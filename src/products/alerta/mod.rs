@@ -1,8 +1,13 @@
 //! Alerta: its settings and exports as policy, its tokens, and its keys.
 
+mod exports;
+mod import;
 mod keys;
 mod login;
 mod own_credentials;
+mod python;
+mod roles;
+mod settings;
 
 use std::sync::Arc;
 
@@ -13,6 +18,7 @@ const CUSTOMER: &str = "customer";
 
 pub(super) const PRODUCT: Product = Product {
     pack: Some(("alerta", include_str!("../../../config/packs/alerta.toml"))),
+    reader: Some(import::read),
     login: Some(ProductLogin {
         carried_column: Some(CUSTOMER),
         has_own_credentials: true,
