@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use foldhash::HashSet;
 
-use super::tokens::{Kind, Line, SyntaxError, Token, split_once, text_at};
+use super::tokens::{Kind, Line, SyntaxError, Token, misplaced, split_once, text_at};
 use super::values::{Doubt, Id, Value, Values};
 
 const BLOCKS: [&str; 12] =
@@ -203,7 +203,7 @@ impl<'a> State<'a> {
     /// Notes what running an expression might change, and returns the values that its result may be or have inside.
     fn side_effects(&mut self, tokens: &[Token<'a>]) -> Vec<Id> {
         let mutates = tokens.iter().any(|token| MUTATORS.contains(&token.text));
-        let (mut kept, mut fates) = (Vec::new(), Vec::new());
+        let (mut kept, mut bound, mut fates) = (Vec::new(), Vec::new(), Vec::new());
         for (at, token) in tokens.iter().enumerate() {
             let [before, next, second, third] =
                 [at.wrapping_sub(1), at + 1, at + 2, at + 3].map(|at| text_at(tokens, at));
@@ -218,6 +218,10 @@ impl<'a> State<'a> {
                     false => fate,
                 });
             }
+            // In `(A or B).append(…)`, any list named so far may be the one.
+            if [")", "]", "}"].contains(&token.text) && next == "." && MUTATORS.contains(&second) {
+                kept.drain(..).for_each(|name| self.spoil(name));
+            }
             if token.kind != Kind::Name || before == "." || next == "=" {
                 continue;
             }
@@ -226,7 +230,7 @@ impl<'a> State<'a> {
             match [token.text, next, second, third] {
                 ["exec" | "execfile", ..] | ["sys", ".", "modules", "["] => self.forget_all(token),
                 ["globals" | "locals" | "vars", "(", ")", _] if !only_looks => self.forget_all(token),
-                _ if before == "as" || next == ":=" => self.forget(token, kept.last().copied().into_iter().collect()),
+                _ if before == "as" || next == ":=" => bound.push(token),
                 [name, ..] if self.functions.names.contains(name) => self.call(token),
                 [name, ..] => {
                     let known = self.values.named(name);
@@ -237,18 +241,22 @@ impl<'a> State<'a> {
                     let is_changed = if is_opaque { mutates } else { calls_method };
                     if is_changed || (is_whole && fate == Fate::HandedOver) {
                         self.spoil(token);
-                    } else if is_whole && fate == Fate::Kept {
-                        kept.extend(known.map(|(id, _)| id));
+                    } else if is_whole && (fate == Fate::Kept || !bound.is_empty()) {
+                        kept.push(token);
                     }
                 }
             }
         }
-        kept
+        let kept: Vec<_> = kept.iter().filter_map(|name| Some(self.values.named(name.text)?.0)).collect();
+        let inside = self.values.add(Value::Unknown(Doubt::Computed, kept), 0..0);
+        bound.into_iter().for_each(|name| self.forget(name, vec![inside]));
+        vec![inside]
     }
 
     /// Makes unknown each name that `targets` binds, and each value that it changes through `[…]` or `.`.
     fn forget_targets(&mut self, targets: &[Token<'a>], inside: Vec<Id>) {
         let inside = self.values.add(Value::Unknown(Doubt::Computed, inside), 0..0);
+        let changes_a_group = targets.windows(2).any(|pair| [text_at(pair, 0), text_at(pair, 1)] == [")", "["]);
         let mut subscript_depth = None;
         for (at, token) in targets.iter().enumerate() {
             if subscript_depth.is_some_and(|depth| token.depth > depth) {
@@ -264,6 +272,10 @@ impl<'a> State<'a> {
                 (Kind::Name, _, "[" | ".") => {
                     self.spoil(token);
                     self.values.keep_in(token.text, inside);
+                }
+                (Kind::Name, ..) if token.depth > 0 && changes_a_group => {
+                    self.spoil(token);
+                    self.forget(token, vec![inside]);
                 }
                 (Kind::Name, ..) => self.forget(token, vec![inside]),
                 _ => {}
@@ -322,17 +334,4 @@ impl<'a> State<'a> {
             self.values.names.insert(name, (unknown, function.span()));
         }
     }
-}
-
-/// Finds what is plainly not Python: a conflict marker, a line cut off after `=`, or prose such as `export NAME=…`.
-fn misplaced<'t, 'a>(tokens: &'t [Token<'a>]) -> Option<&'t Token<'a>> {
-    let may_start = ["(", "[", "{", "-", "+", "~", "*", "@", "..."];
-    let first = tokens.first().filter(|first| first.kind == Kind::Symbol && !may_start.contains(&first.text));
-    let last = tokens.last().filter(|last| last.text == "=");
-    let is_prose = |[a, b]: &&[Token; 2]| {
-        (a.kind, a.depth, b.depth) == (Kind::Name, 0, 0)
-            && [Kind::Name, Kind::String, Kind::Number].contains(&b.kind)
-            && !["match", "case", "type"].contains(&a.text)
-    };
-    first.or(last).or_else(|| tokens.get(..2)?.try_into().ok().filter(is_prose).map(|[_, second]| second))
 }

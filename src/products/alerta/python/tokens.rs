@@ -155,3 +155,16 @@ fn string_length(text: &[u8]) -> Option<usize> {
         };
     }
 }
+
+/// Finds what is plainly not Python: a conflict marker, a line cut off after `=`, or prose such as `export NAME=…`.
+pub(super) fn misplaced<'t, 'a>(tokens: &'t [Token<'a>]) -> Option<&'t Token<'a>> {
+    let may_start = ["(", "[", "{", "-", "+", "~", "*", "@", "..."];
+    let first = tokens.first().filter(|first| first.kind == Kind::Symbol && !may_start.contains(&first.text));
+    let last = tokens.last().filter(|last| last.text == "=");
+    let is_prose = |[a, b]: &&[Token; 2]| {
+        (a.kind, a.depth, b.depth) == (Kind::Name, 0, 0)
+            && [Kind::Name, Kind::String, Kind::Number].contains(&b.kind)
+            && !["match", "case", "type"].contains(&a.text)
+    };
+    first.or(last).or_else(|| tokens.get(..2)?.try_into().ok().filter(is_prose).map(|[_, second]| second))
+}
