@@ -1,7 +1,6 @@
 //! Who is asking, in the same terms for every kind of credential.
 
 use std::borrow::Cow;
-use std::fmt;
 
 use serde_json::{Map, Value};
 
@@ -66,7 +65,7 @@ impl Caller {
 
     fn local_name(&self) -> &str {
         let after_domain = self.user.split_once('\\').map(|(_, name)| name);
-        self.user.rsplit_once('@').map(|(name, _)| name).or(after_domain).unwrap_or(&self.user)
+        after_domain.or(self.user.split_once('@').map(|(name, _)| name)).unwrap_or(&self.user)
     }
 }
 
@@ -82,11 +81,5 @@ impl Values for Caller {
         };
         values.retain(|value| !value.is_empty());
         values
-    }
-}
-
-impl fmt::Display for Caller {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.user)
     }
 }

@@ -311,8 +311,9 @@ impl Rights {
                     output::plain(wrong)
                 );
             };
-            for role in record.roles.iter().filter(|role| policy.role(role).is_none()) {
-                warn("role", role, closest(role, policy.definition().roles.iter().map(|role| role.name.as_str())));
+            for role in record.roles.iter().filter(|role| policy.role(role).is_none_or(|role| role.assigned_only)) {
+                let listable = policy.definition().roles.iter().filter(|role| !role.assigned_only);
+                warn("role for keys named", role, closest(role, listable.map(|role| role.name.as_str())));
             }
             for scope in record.scopes.iter().filter(|scope| policy.known().all(|known| known != *scope)) {
                 warn("permission", scope, closest(scope, policy.known()));

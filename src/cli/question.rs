@@ -142,6 +142,7 @@ impl Question {
             (None, None, Some(_)) => match present(&self.restriction)
                 .map_or_else(|| standing.confinement(), |name| standing.restriction(name))
             {
+                Ok(Reach::Everything) => (Answer::allow("nothing limits the caller's objects"), None),
                 Ok(reach) => (Answer::allow("the object is within the caller's reach"), Some(reach)),
                 Err(denied) => (Answer::deny(denied), None),
             },
@@ -160,7 +161,12 @@ impl Question {
             _ => {}
         }
         if !self.is_brief && (filter.is_some() || answer.restriction.is_some()) {
-            let filters = standing.roles().flat_map(|(role, _)| role.filters().map(move |filter| (role, filter)));
+            let named = present(&self.restriction).filter(|_| self.request.is_none() && self.permission.is_none());
+            let filters = standing.roles().flat_map(|(role, _)| {
+                let by_name =
+                    role.restrictions.iter().filter(|(name, _)| Some(name.as_str()) == named).map(|(_, filter)| filter);
+                role.filters().filter(|_| named.is_none()).chain(by_name).map(move |filter| (role, filter))
+            });
             answer
                 .rules
                 .extend(filters.map(|(role, filter)| Cited::new(Some(&role.name), &filter.value, &filter.place)));

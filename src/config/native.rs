@@ -68,6 +68,7 @@ pub(super) fn spell_rules(definition: &Definition) -> Table {
                 ("known", list(&columns.known)),
                 ("lists", list(&columns.lists)),
                 ("variables", list(&columns.variables)),
+                ("children", columns.children.as_ref().map(value)),
             ]),
         ),
     ])
@@ -89,6 +90,7 @@ pub(super) fn spell_role(role: &Role) -> Table {
         ("restrictions", (!restrictions.is_empty()).then(|| value(restrictions))),
         ("unrestricted", flag(role.unrestricted)),
         ("keeps_default", flag(role.keeps_default)),
+        ("assigned_only", flag(role.assigned_only)),
         ("audit_reads", flag(role.audit_reads)),
     ])
 }

@@ -32,6 +32,8 @@ pub(super) fn read(table: &mut Table, definition: &mut Definition, replaceable: 
             .columns
             .variables
             .extend(columns.strings("variables", report).iter().map(|name| name.to_lowercase()));
+        definition.columns.children =
+            columns.string("children", report).map(|key| key.value).or(definition.columns.children.take());
         columns.finish(report);
     }
     for (key, target) in

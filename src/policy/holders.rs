@@ -70,9 +70,7 @@ fn key(name: &str, loose: bool) -> Cow<'_, str> {
 
 fn user_key(name: &str, loose: bool) -> Cow<'_, str> {
     match name.split_once('\\') {
-        Some((domain, local)) if loose && !name.contains('@') => {
-            format!("{local}@{domain}").to_ascii_lowercase().into()
-        }
+        Some((domain, local)) if loose => format!("{local}@{domain}").to_ascii_lowercase().into(),
         _ => key(name, loose),
     }
 }

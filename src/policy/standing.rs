@@ -241,9 +241,24 @@ impl<'a> Standing<'a> {
         }
     }
 
-    /// A role of the caller's, or one that may be, whose limits a credential made at the upstream would not carry.
+    /// A role of the caller's, or one that may be, whose limits a credential made at the upstream would not carry: it
+    /// refuses something, or gives in part what no other role gives whole.
     pub(crate) fn narrowed_by(&self) -> Option<&'a Role> {
-        self.held.iter().chain(&self.possible).map(|held| held.role).find(|role| role.narrows())
+        let is_whole = |held: &Held, grant: &Grant| {
+            grant.within.is_none() && self.restrict(held).is_none_or(|filter| filter.value == Filter::EVERYTHING)
+        };
+        let holds_whole = |name: &str| {
+            let names = if name.contains('*') { vec![name.into()].into() } else { self.policy.satisfiers(name) };
+            let covers_all = |grant: &Grant| names.iter().any(|name| covers(&grant.permission, name));
+            self.held.iter().any(|held| {
+                self.policy.grants(held.at, &names).iter().any(|grant| is_whole(held, grant) && covers_all(grant))
+            })
+        };
+        let narrows = |held: &&Held| {
+            !held.role.refusals.is_empty()
+                || held.role.grants.iter().any(|grant| !is_whole(held, grant) && !holds_whole(&grant.permission))
+        };
+        self.held.iter().chain(&self.possible).find(narrows).map(|held| held.role)
     }
 
     /// The roles held, ancestors included, each once.
@@ -256,13 +271,16 @@ impl<'a> Standing<'a> {
         self.held.iter().flat_map(|held| held.role.grants.iter().map(|grant| (held.role, grant, self.restrict(held))))
     }
 
-    /// The names that the caller's grants and scopes spell out, sorted. Refusals and limits are not taken off.
+    /// The names that the caller's grants and scopes spell out. Refusals and limits are not taken off.
     pub(crate) fn granted_names(&self) -> SmallVec<[&'a str; 8]> {
         let granting = self.caller.filter(|caller| caller.scope_use != ScopeUse::Limit);
         let mut names: SmallVec<_> =
             granting.into_iter().flat_map(|caller| &caller.scopes).map(String::as_str).collect();
         if self.caller.is_none_or(|caller| caller.scope_use != ScopeUse::Exact) {
             names.extend(self.grants().map(|(_, grant, _)| grant.permission.as_str()));
+        }
+        if self.held.is_empty() {
+            return names;
         }
         names.sort_unstable();
         names.dedup();

@@ -127,6 +127,7 @@ impl Worker {
         let mut builder = auto::Builder::new(TokioExecutor::new());
         builder
             .http1()
+            .writev(false)
             .timer(TokioTimer::new())
             .header_read_timeout(HEAD_TIMEOUT)
             .max_buf_size(MAX_HEAD_BYTES as usize);

@@ -65,9 +65,11 @@ impl Files {
     }
 
     fn load(&mut self, path: &Path, is_secret: bool) -> io::Result<Vec<u8>> {
-        let bytes = content(path);
-        self.remember(path, bytes.as_deref().ok(), is_secret);
-        if path.is_dir() { Err(io::ErrorKind::IsADirectory.into()) } else { bytes }
+        let bytes = file_content(path);
+        // A folder in place of a file is followed as the folder that it is.
+        let folder = bytes.is_err().then(|| content(path).ok()).flatten();
+        self.remember(path, bytes.as_deref().ok().or(folder.as_deref()), is_secret);
+        bytes
     }
 
     /// The first reading counts, so that a change between two readings still shows as a change.
@@ -126,9 +128,10 @@ impl Stamp {
 }
 
 fn content(path: &Path) -> io::Result<Vec<u8>> {
-    if path.is_dir() {
-        return entries(path).map(|entries| listing(&entries));
-    }
+    if path.is_dir() { entries(path).map(|entries| listing(&entries)) } else { file_content(path) }
+}
+
+fn file_content(path: &Path) -> io::Result<Vec<u8>> {
     let too_large = || io::Error::other(format!("it is larger than the limit of {} MiB", MAX_FILE_BYTES >> 20));
     let file = File::open(path)?;
     if file.metadata()?.len() > MAX_FILE_BYTES {

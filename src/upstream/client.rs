@@ -216,7 +216,7 @@ async fn handshake(
         tokio::spawn(connection);
         return Ok(Sender::Http2(sender));
     }
-    let (sender, connection) = http1::handshake(TokioIo::new(io)).await?;
+    let (sender, connection) = http1::Builder::new().writev(false).handshake(TokioIo::new(io)).await?;
     tokio::spawn(connection.with_upgrades());
     Ok(Sender::Http1(sender))
 }

@@ -11,7 +11,8 @@ use http::{HeaderMap, HeaderName, HeaderValue, Request, Response, StatusCode, Ur
 use hyper::body::Body;
 
 use super::headers::{
-    self, X_FORWARDED_FOR, X_FORWARDED_GROUPS, X_FORWARDED_HOST, X_FORWARDED_PROTO, X_FORWARDED_USER, X_REQUEST_ID,
+    self, X_FORWARDED_FOR, X_FORWARDED_GROUPS, X_FORWARDED_HOST, X_FORWARDED_PROTO, X_FORWARDED_SOURCE,
+    X_FORWARDED_USER, X_REQUEST_ID,
 };
 use super::{Client, Endpoint, Outgoing, Reply, UpstreamError};
 use crate::gate::Permit;
@@ -137,6 +138,7 @@ impl Upstream {
         let caller = permit.standing().caller();
         let groups = caller.filter(|caller| self.forward_groups && !caller.groups.is_empty());
         let groups = groups.and_then(|caller| headers::names(caller.groups.iter().map(String::as_str)));
+        let stranger = caller.filter(|caller| !permit.standing().policy().owns(&caller.source));
         let credential = match &self.login {
             Login::Callers => forward.presented.cloned(),
             // Nobody was checked on a public route, so nobody is lent the gateway's rights there.
@@ -149,6 +151,9 @@ impl Upstream {
             forward.host.map(|host| (X_FORWARDED_HOST, host)),
             caller.and_then(|caller| headers::names([caller.user.as_str()])).map(|user| (X_FORWARDED_USER, user)),
             groups.filter(|groups| groups.len() <= MAX_GROUPS_BYTES).map(|groups| (X_FORWARDED_GROUPS, groups)),
+            stranger
+                .and_then(|caller| headers::names([caller.source.as_str()]))
+                .map(|source| (X_FORWARDED_SOURCE, source)),
             credential,
         ];
         for (name, value) in optional.into_iter().flatten() {

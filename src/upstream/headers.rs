@@ -11,6 +11,7 @@ pub(super) const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwa
 pub(super) const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 pub(super) const X_FORWARDED_USER: HeaderName = HeaderName::from_static("x-forwarded-user");
 pub(super) const X_FORWARDED_GROUPS: HeaderName = HeaderName::from_static("x-forwarded-groups");
+pub(super) const X_FORWARDED_SOURCE: HeaderName = HeaderName::from_static("x-forwarded-source");
 
 const HOP_BY_HOP: [&str; 9] = [
     "connection",
