@@ -10,6 +10,7 @@ mod config;
 mod filter;
 mod gate;
 mod identity;
+mod inspect;
 mod policy;
 mod products;
 mod route;

@@ -8,7 +8,9 @@ use crate::caller::{Caller, KEYS, ScopeUse};
 use crate::config::{Api, Config};
 use crate::filter::{Filter, Reach};
 use crate::gate::{self, Denial, decide};
+use crate::inspect::{self, Asker, Draft, Stop};
 use crate::policy::{self, Basis, Denied, Standing};
+use crate::products;
 use crate::route::CanonicalPath;
 use crate::source::{Place, closest};
 
@@ -110,7 +112,7 @@ impl Question {
 
     /// The API that the question names, or else the one that would get its request.
     pub(super) fn api<'a>(&self, config: &'a Config) -> Result<Option<&'a Api>, String> {
-        let path = self.request_line()?.and_then(|(_, path)| CanonicalPath::parse(path).ok());
+        let path = self.request_line()?.and_then(|(_, target)| CanonicalPath::parse(target.split('?').next()?).ok());
         match (present(&self.api), path) {
             (None, Some(path)) if config.apis.len() > 1 || self.host.is_some() => {
                 let chosen =
@@ -187,7 +189,7 @@ impl Question {
             .to_ascii_uppercase()
             .parse()
             .map_err(|_| format!("`{line}` is not a method and a path, such as `GET /alerts`"))?;
-        Ok(Some((method, target.trim().split('?').next().unwrap_or_default())))
+        Ok(Some((method, target.trim())))
     }
 }
 
@@ -205,27 +207,52 @@ pub(super) fn pick_api<'a>(config: &'a Config, name: Option<&str>) -> Result<&'a
 }
 
 impl Question {
-    /// The path may be written as a client sends it or without the API's prefix.
-    fn judge_request(&self, api: &Api, method: &Method, path: &str, standing: &Standing) -> (Answer, Option<Reach>) {
-        let below_prefix = CanonicalPath::parse(path).map(|path| path.strip_prefix(&api.gate.prefix).unwrap_or(path));
-        let request = match below_prefix.and_then(|path| api.gate.route(method, path)) {
+    /// The path may be written as a client sends it or without the API's prefix. The request is inspected as by the
+    /// proxy, up to the first thing that takes a body or the upstream.
+    fn judge_request(&self, api: &Api, method: &Method, target: &str, standing: &Standing) -> (Answer, Option<Reach>) {
+        let (path, query) = target.split_once('?').unzip();
+        let mut draft = Draft::new(method.clone(), Default::default(), Default::default(), None);
+        draft.set_query(query.map(String::from));
+        let selector = match api.route_parameter.as_ref().map(|name| at_once(draft.take_parameter(name))).transpose() {
+            Ok(selector) => selector.flatten(),
+            Err(stop) => return (Answer::deny(stop), None),
+        };
+        let below_prefix = CanonicalPath::parse(path.unwrap_or(target))
+            .map(|path| path.strip_prefix(&api.gate.prefix).unwrap_or(path));
+        let request = match below_prefix.and_then(|path| api.gate.route(method, path.selecting(selector.as_deref())?)) {
             Ok(request) => request,
             Err(error) => return (Answer::deny(error), None),
         };
-        let resource = request.resource();
-        let (answer, reach) = match decide(&request, standing) {
-            Ok(permit) => (Answer::granted(&permit, permit.bases()), Some(permit.reach().clone())),
-            Err(Denial::Lacks { needed, cause }) => {
+
+        let needs_findings = matches!(decide(&request, standing, None), Err(Denial::Needs(..)));
+        let found = needs_findings
+            .then(|| at_once(inspect::find(&request, standing, &mut draft, &Asker::default(), products::handler)));
+        let findings = found.as_ref().and_then(|found| found.as_ref().ok());
+        let (answer, reach) = match (decide(&request, standing, findings), &found) {
+            (Ok(permit), _) => (Answer::granted(&permit, permit.bases()), Some(permit.reach().clone())),
+            // A parameter that the question leaves out is as unknown as a body.
+            (Err(Denial::Needs(bases, reach)), Some(Err(stop)))
+                if matches!(stop, Stop::Offline) || (query.is_none() && matches!(stop, Stop::BadRequest(_))) =>
+            {
+                let open = vec!["the resources that the request's parameters or body name, or a look-up gives".into()];
+                (Answer { open, ..Answer::granted("nothing denies it so far", &bases) }, Some(reach))
+            }
+            (_, Some(Err(stop))) => (Answer::deny(stop), None),
+            (Err(Denial::Lacks { needed, resource, cause }), _) => {
                 (self.lacking(&cause, policy::Question::new(needed, resource.as_deref()), standing), None)
             }
-            Err(ref denial @ Denial::Unmet(ref filter)) => {
+            (Err(ref denial @ Denial::Unmet { ref filter, .. }), _) => {
                 (Answer { restriction: Some(filter.to_string()), ..Answer::deny(denial) }, None)
             }
-            Err(denial) => (Answer::deny(denial), None),
+            (Err(denial), _) => (Answer::deny(denial), None),
         };
         let route = request.route().map(|route| Cited::new(None, &route.pattern.value, &route.pattern.place));
-        let permissions =
-            request.route().into_iter().flat_map(|route| route.permissions()).map(|name| name.value.clone()).collect();
+        let own = request.route().into_iter().flat_map(|route| route.permissions()).map(|name| &name.value);
+        let permissions = own
+            .chain(findings.into_iter().flat_map(|found| &found.checks).map(|check| &check.permission))
+            .cloned()
+            .collect();
+        let resource = findings.and_then(|found| found.resource.clone()).or_else(|| request.resource());
         (Answer { route, permissions, resource, ..answer }, reach)
     }
 
@@ -320,6 +347,14 @@ impl Identity {
         }
         caller.scope_use = self.scope_use.unwrap_or(caller.scope_use);
         Ok(caller)
+    }
+}
+
+/// Runs a step of inspection that has no body or upstream, and so nothing to wait for.
+fn at_once<T>(step: impl Future<Output = Result<T, Stop>>) -> Result<T, Stop> {
+    match std::pin::pin!(step).poll(&mut std::task::Context::from_waker(std::task::Waker::noop())) {
+        std::task::Poll::Ready(result) => result,
+        std::task::Poll::Pending => Err(Stop::Offline),
     }
 }
 

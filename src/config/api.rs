@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use http::HeaderValue;
 use http::header::AUTHORIZATION;
+use http::{HeaderName, HeaderValue};
 use secrecy::{ExposeSecret, SecretString};
 
 use super::pack::{Habits, Pack};
@@ -31,7 +31,11 @@ pub(crate) struct Api {
     pub(crate) sources: Sources,
     pub(crate) accepted: Accepted,
     pub(crate) carriers: Carriers,
-    pub(crate) upstream: Option<Upstream>,
+    pub(crate) upstream: Option<Arc<Upstream>>,
+    pub(crate) method_header: Option<HeaderName>,
+    pub(crate) route_parameter: Option<String>,
+    /// The most that is read of a request's body, on a route that inspects it.
+    pub(crate) max_body: usize,
     pub(crate) error_body: ErrorBody,
     /// In lower case. The gateway answers these origins' preflights itself.
     pub(crate) cors_origins: Vec<String>,
@@ -82,16 +86,22 @@ impl Api {
             .iter()
             .filter_map(|text| loader.report.take(&text.place, origin(text)))
             .collect();
+        let max_body = loader.size(&mut table, "max_body").unwrap_or(1 << 20);
         table.get("mode").and_then(|item| item.choice(&[("enforce", ())], &mut loader.report));
         table.finish(&mut loader.report);
 
-        let needed = routes.iter().flat_map(|route| route.permissions()).map(|name| name.value.clone()).collect();
+        let needed = routes
+            .iter()
+            .flat_map(|route| route.permissions().chain(route.further_permissions()))
+            .map(|name| name.value.clone())
+            .collect();
         // A review needs no secret, so it takes for granted that the credential can be made.
         let signs_in = loader.purpose != Purpose::Serve
             || upstream.as_ref().is_some_and(|upstream| matches!(upstream.login, Login::Product(_)));
         let gate = Gate {
             hosts,
             prefix,
+            drops_final_slash: habits.drops_final_slash,
             routes: Routes::new(routes, &mut loader.report),
             policy: Policy::compile(
                 definition,
@@ -108,7 +118,10 @@ impl Api {
             sources,
             accepted,
             carriers: habits.carriers,
-            upstream,
+            upstream: upstream.map(Arc::new),
+            method_header: habits.method_header,
+            route_parameter: habits.route_parameter,
+            max_body,
             error_body: habits.error_body,
             cors_origins,
             imports_secret,
@@ -169,6 +182,7 @@ fn read_upstream(
     let [forward_credential, forward_groups, h2c] =
         ["forward_credential", "forward_groups", "h2c"].map(|key| table.flag(key, &mut loader.report));
     let timeout = loader.duration(table, "timeout").unwrap_or(Duration::from_secs(60));
+    let max_reply = loader.size(table, "max_reply").unwrap_or(128 << 20);
     let idle_timeout = loader.duration(table, "idle_timeout").unwrap_or(Duration::from_secs(300));
 
     let accepts_own = sources.find(UPSTREAM);
@@ -199,8 +213,14 @@ fn read_upstream(
         }
         (Some(secret), Some(product)) => {
             let accepted = sources.accepted.iter().map(|name| name.value.clone()).collect();
-            let settings =
-                LoginSettings { secret, audience, url: url.trim().into(), endpoint: endpoint.clone(), accepted };
+            let settings = LoginSettings {
+                secret,
+                username,
+                audience,
+                url: url.trim().into(),
+                endpoint: endpoint.clone(),
+                accepted,
+            };
             let (sign_in, own) = loader.report.take(table.place(), (product.connect)(settings))?;
             (Login::Product(sign_in), own)
         }
@@ -220,13 +240,21 @@ fn read_upstream(
         }
     };
     // A client's header in another spelling must not stand in for a credential either.
-    let carriers = habits.carriers.headers.iter().chain(&habits.secret_header).map(ToString::to_string);
+    let carriers = habits
+        .carriers
+        .headers
+        .iter()
+        .chain(&habits.secret_header)
+        .chain(&habits.method_header)
+        .map(ToString::to_string);
     let strip_headers = habits.strip_headers.iter().cloned().chain(carriers).collect();
     Some((
         Upstream {
             endpoint,
             login,
             strip_headers,
+            strip_cookies: habits.strip_cookies.clone(),
+            max_reply,
             forward_groups: forward_groups.unwrap_or(true),
             timeout,
             idle_timeout,

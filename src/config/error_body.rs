@@ -1,49 +1,63 @@
 //! The body of a refusal, in the shape that an API's clients understand.
 
-use std::str::FromStr;
-
 use http::StatusCode;
 use serde_json::Value;
+
+use crate::source::Report;
+use crate::source::toml::Item;
 
 const PROBLEM: &str =
     r#"{"type":"about:blank","title":"{title}","status":{status},"detail":"{message}","request_id":"{request_id}"}"#;
 
 /// JSON with `{status}`, `{title}`, `{message}` and `{request_id}` to fill in. The default is RFC 9457's problem.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct ErrorBody(Option<String>);
+pub(crate) struct ErrorBody {
+    /// Each for one status or, with `None`, for the rest.
+    templates: Vec<(Option<StatusCode>, String)>,
+}
 
 impl ErrorBody {
-    pub(crate) fn content_type(&self) -> &'static str {
-        if self.0.is_some() { "application/json" } else { "application/problem+json" }
+    /// One template, or a table of them by status, with `default` for the rest.
+    pub(super) fn read(item: Item, report: &mut Report) -> Self {
+        let table = item.is_table().then(|| item.table(report)).flatten();
+        let entries =
+            table.map_or_else(|| vec![(item.place().holding("default".into()), item)], |table| table.entries());
+        let read = |(key, item): &(crate::source::Located<String>, Item)| {
+            let status = (key.value != "default")
+                .then(|| key.parse().map_err(|_| "a key here is a status, or `default`"))
+                .transpose();
+            let check = |template: &str| {
+                let filled = fill(template, StatusCode::FORBIDDEN, "a \"message\"", "id");
+                serde_json::from_str::<Value>(&filled)
+                    .map(|_| template.trim().to_owned())
+                    .map_err(|error| format!("this is not JSON once it is filled in: {error}"))
+            };
+            Some((report.take(&key.place, status)?, item.parsed(report, check)?.value))
+        };
+        Self { templates: entries.iter().filter_map(read).collect() }
     }
 
-    pub(crate) fn fill(&self, status: StatusCode, message: &str, request_id: &str) -> String {
-        let title = status.canonical_reason().unwrap_or_default();
-        let fields =
-            [("status}", status.as_str()), ("title}", title), ("message}", message), ("request_id}", request_id)];
-        let mut pieces = self.0.as_deref().unwrap_or(PROBLEM).split('{');
-        let mut body = pieces.next().unwrap_or_default().to_owned();
-        for piece in pieces {
-            match fields
-                .iter()
-                .find_map(|(name, value)| Some((Value::from(*value).to_string(), piece.strip_prefix(name)?)))
-            {
-                Some((quoted, rest)) => body.extend([quoted.get(1..quoted.len() - 1).unwrap_or_default(), rest]),
-                None => body.extend(["{", piece]),
-            }
+    /// The content type and the body.
+    pub(crate) fn fill(&self, status: StatusCode, message: &str, request_id: &str) -> (&'static str, String) {
+        let of = |wanted| self.templates.iter().find(|(status, _)| *status == wanted);
+        match of(Some(status)).or_else(|| of(None)) {
+            Some((_, template)) => ("application/json", fill(template, status, message, request_id)),
+            None => ("application/problem+json", fill(PROBLEM, status, message, request_id)),
         }
-        body
     }
 }
 
-impl FromStr for ErrorBody {
-    type Err = String;
-
-    fn from_str(template: &str) -> Result<Self, String> {
-        let body = Self(Some(template.trim().into()));
-        match serde_json::from_str::<Value>(&body.fill(StatusCode::FORBIDDEN, "a \"message\"", "id")) {
-            Ok(_) => Ok(body),
-            Err(error) => Err(format!("`error_body` is not JSON once it is filled in: {error}")),
+fn fill(template: &str, status: StatusCode, message: &str, request_id: &str) -> String {
+    let title = status.canonical_reason().unwrap_or_default();
+    let fields = [("status}", status.as_str()), ("title}", title), ("message}", message), ("request_id}", request_id)];
+    let mut pieces = template.split('{');
+    let mut body = pieces.next().unwrap_or_default().to_owned();
+    for piece in pieces {
+        match fields.iter().find_map(|(name, value)| Some((Value::from(*value).to_string(), piece.strip_prefix(name)?)))
+        {
+            Some((quoted, rest)) => body.extend([quoted.get(1..quoted.len() - 1).unwrap_or_default(), rest]),
+            None => body.extend(["{", piece]),
         }
     }
+    body
 }

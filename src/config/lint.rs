@@ -34,6 +34,18 @@ pub(super) fn lint(api: &Api, report: &mut Report) {
     side_doors(api, report);
     for route in &routes {
         open_routes(route, &routes, report);
+        let limited = || policy.definition().roles.iter().find(|role| role.confine.is_some() || role.narrows());
+        if let Some(role) = (route.traits.shows_all && matches!(route.access, Access::Public)).then(limited).flatten() {
+            report
+                .warn(
+                    &route.pattern.place,
+                    format!(
+                        "the public route `{}` shows every resource, though role `{}` is limited",
+                        route.pattern.value, role.name.value
+                    ),
+                )
+                .help("add a route with the same `match` and `closed = true`");
+        }
     }
     let needs_caller = routes.iter().any(|route| matches!(route.access, Access::Guarded { .. }));
     if api.upstream.is_some() && api.sources.accepted.is_empty() && needs_caller {
@@ -98,14 +110,18 @@ fn is_operators<T>(thing: &Located<T>) -> bool {
 fn permissions(policy: &Policy, routes: &[&Route], report: &mut Report) {
     let definition = policy.definition();
     let answering = |routes: &mut dyn Iterator<Item = &&Route>| -> HashSet<String> {
-        let needed = routes.flat_map(|route| route.permissions()).map(|name| policy.current_name(name));
+        let needed = routes
+            .flat_map(|route| route.permissions().chain(route.further_permissions()))
+            .map(|name| policy.current_name(name));
         let with_others = needed
             .flat_map(|name| definition.also_needs.get(name).into_iter().flatten().map(String::as_str).chain([name]));
         with_others.flat_map(|name| policy.satisfiers(name).into_owned()).collect()
     };
     let known: HashSet<String> = policy.known().map(String::from).collect();
     let needed = answering(&mut routes.iter());
-    let needed_on_resource = answering(&mut routes.iter().filter(|route| route.traits.resource.is_some()));
+    let needed_on_resource = answering(&mut routes.iter().filter(|route| {
+        route.traits.templates().next().is_some() || route.traits.visible.is_some() || route.traits.handler.is_some()
+    }));
     let within = |pattern: &str, names: &HashSet<String>| {
         names.contains(pattern) || (pattern.ends_with('*') && names.iter().any(|name| covers(pattern, name)))
     };

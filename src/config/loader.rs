@@ -103,6 +103,18 @@ impl Loader {
         Some(place.holding(text.into()))
     }
 
+    /// `512KiB`, `8MiB` or `1GiB`, in bytes.
+    pub(super) fn size(&mut self, table: &mut Table, key: &'static str) -> Option<usize> {
+        let parse = |text: &str| {
+            let mut units = [("KiB", 1 << 10), ("MiB", 1 << 20), ("GiB", 1 << 30)].into_iter();
+            let bytes = units.find_map(|(unit, bytes)| {
+                text.trim().strip_suffix(unit)?.trim().parse::<usize>().ok()?.checked_mul(bytes)
+            });
+            bytes.ok_or_else(|| format!("`{text}` is not a size, such as `512KiB` or `8MiB`"))
+        };
+        table.get(key)?.parsed(&mut self.report, parse).map(|size| size.value)
+    }
+
     pub(super) fn duration(&mut self, table: &mut Table, key: &'static str) -> Option<Duration> {
         table.get(key)?.parsed(&mut self.report, duration).map(|duration| duration.value)
     }

@@ -10,6 +10,7 @@ mod loader;
 mod native;
 mod pack;
 mod policy;
+mod route_objects;
 mod routes;
 mod server;
 mod sources;

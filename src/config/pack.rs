@@ -28,6 +28,12 @@ pub(super) struct Habits {
     pub(super) error_body: ErrorBody,
     pub(super) carriers: Carriers,
     pub(super) strip_headers: Vec<String>,
+    pub(super) strip_cookies: Vec<String>,
+    /// The header in which clients name the method that they mean.
+    pub(super) method_header: Option<HeaderName>,
+    /// The parameter whose value takes the place of the path.
+    pub(super) route_parameter: Option<String>,
+    pub(super) drops_final_slash: bool,
     /// The header that takes the upstream's secret as it is, in place of `Authorization`.
     pub(super) secret_header: Option<HeaderName>,
     pub(super) login: Option<ProductLogin>,
@@ -105,8 +111,8 @@ impl Pack {
 
 impl Habits {
     pub(super) fn read(&mut self, table: &mut Table, report: &mut Report) {
-        if let Some(body) = table.get("error_body").and_then(|item| item.parsed(report, str::parse)) {
-            self.error_body = body.value;
+        if let Some(item) = table.get("error_body") {
+            self.error_body = ErrorBody::read(item, report);
         }
         let mut headers = |key| -> Vec<HeaderName> {
             let parse = |name: &str| name.parse().map_err(|_| format!("`{name}` is not the name of a header"));
@@ -115,8 +121,13 @@ impl Habits {
         };
         self.carriers.headers.extend(headers("key_headers"));
         self.strip_headers.extend(headers("strip_headers").iter().map(HeaderName::to_string));
+        self.method_header = headers("method_header").pop().or(self.method_header.take());
         self.secret_header = headers("secret_header").pop().or(self.secret_header.take());
         self.carriers.parameters.extend(table.strings("key_parameters", report).into_iter().map(|name| name.value));
+        self.strip_cookies.extend(table.strings("strip_cookies", report).into_iter().map(|name| name.value));
+        self.route_parameter =
+            table.string("route_parameter", report).map(|name| name.value).or(self.route_parameter.take());
+        self.drops_final_slash = table.flag("drop_final_slash", report).unwrap_or(self.drops_final_slash);
         let logins: Vec<_> = products::logins().collect();
         self.login = table.get("login").and_then(|item| item.choice(&logins, report)).or(self.login);
     }

@@ -1,7 +1,8 @@
 //! The `routes` of a pack or an API.
 
 use super::duration;
-use crate::route::{Access, Category, Methods, Pattern, Restriction, Route, Template, Traits};
+use super::route_objects::{self as objects, Known};
+use crate::route::{Access, Category, Methods, Origin, Pattern, Route, Traits};
 use crate::source::Report;
 use crate::source::toml::{Item, Table};
 
@@ -21,6 +22,18 @@ pub(super) fn read(table: &mut Table, routes: &mut Vec<Route>, report: &mut Repo
             let mut pattern = pattern.clone();
             pattern.value.methods = methods;
             changes.iter().for_each(|change| change(&mut traits));
+            if traits.lookup.is_none()
+                && traits
+                    .templates()
+                    .flat_map(|template| template.origins())
+                    .any(|origin| matches!(origin, Origin::Lookup(_)))
+            {
+                report.error(&pattern.place, "a `{lookup.…}` variable needs the route's `lookup`");
+            }
+            // A public route has no caller, for whom rows could be chosen.
+            if matches!(access, Access::Public) {
+                traits.visible = None;
+            }
             added.push(Route { pattern, access: access.clone(), traits });
         };
         let mut left = Some(pattern.methods.clone());
@@ -78,20 +91,35 @@ fn read_traits(table: &mut Table, pattern: Option<&Pattern>, report: &mut Report
     fn set<T: Clone + 'static>(value: Option<T>, apply: fn(&mut Traits, T)) -> Option<Change> {
         value.map(|value| Box::new(move |traits: &mut Traits| apply(traits, value.clone())) as Change)
     }
-    let restrictions =
-        [("deny", Restriction::Deny), ("unneeded", Restriction::Unneeded), ("credential", Restriction::Credential)];
-    let template =
-        |text: &str| pattern.filter(|_| !text.is_empty()).map(|pattern| Template::parse(text, pattern)).transpose();
+    // Without a pattern the route has an error already, and its templates have nothing to refer to.
+    let mut with_pattern = |key| table.get(key).zip(pattern);
+    let [resource, parent, lookup, also, visible, restriction] =
+        ["resource", "parent", "lookup", "also_require", "visible_rows", "restriction"].map(&mut with_pattern);
+    let template = |(item, pattern): (Item, &Pattern), report: &mut Report| {
+        objects::template(item, pattern, Known::RequestAndLookup, report)
+    };
     let positions = |item: Item, report: &mut Report| -> Vec<usize> {
         item.strings(report).iter().filter_map(|name| report.take(&name.place, pattern?.position(name))).collect()
     };
     let changes = [
-        set(table.get("resource").and_then(|item| item.parsed(report, template)), |traits, template| {
-            traits.resource = template.value
+        set(resource.and_then(|pair| template(pair, report)), |traits, template| traits.resource = Some(template)),
+        set(parent.and_then(|pair| template(pair, report)), |traits, template| traits.parent = Some(template)),
+        set(lookup.and_then(|(item, pattern)| objects::lookup(item, pattern, report)), |traits, lookup| {
+            traits.lookup = Some(lookup)
         }),
-        set(table.get("restriction").and_then(|item| item.choice(&restrictions, report)), |traits, way| {
-            traits.restriction = way
+        set(also.map(|(item, pattern)| objects::also_require(item, pattern, report)), |traits, also| {
+            traits.also_require = also
         }),
+        set(visible.and_then(|(item, pattern)| objects::visible(item, pattern, report)), |traits, rows| {
+            traits.visible = Some(rows)
+        }),
+        set(restriction.and_then(|(item, pattern)| objects::restriction(item, pattern, report)), |traits, ways| {
+            traits.restriction = ways
+        }),
+        set(table.get("handler").and_then(|item| objects::hook(item, report)), |traits, hook| {
+            traits.handler = Some(hook)
+        }),
+        set(table.flag("shows_all", report), |traits, flag| traits.shows_all = flag),
         set(table.flag("credentials", report), |traits, flag| traits.credentials = flag),
         set(table.flag("encoded_slash", report), |traits, flag| traits.encoded_slash = flag),
         set(table.get("timeout").and_then(|item| item.parsed(report, duration)), |traits, time| {

@@ -102,6 +102,21 @@ impl Filter {
         }
     }
 
+    /// Splits a bound filter into the values to which it limits `column` outright, and whatever else it says.
+    pub(crate) fn split_off(&self, column: &str) -> (Option<Vec<String>>, Option<Self>) {
+        let mut terms = vec![self];
+        let (mut limits, mut rest) = (Vec::new(), Vec::new());
+        while let Some(term) = terms.pop() {
+            match term {
+                Self::All(inner) if !inner.is_empty() => terms.extend(inner.iter().rev()),
+                _ if term.values_of(column).is_some() => limits.push(term.clone()),
+                _ => rest.push(term.clone()),
+            }
+        }
+        let rest = if rest.len() > 1 { Some(Self::All(rest)) } else { rest.pop() };
+        (Self::All(limits).values_of(column), rest)
+    }
+
     /// The values of `column` that a bound filter admits, if it says that and nothing else.
     pub(crate) fn values_of(&self, column: &str) -> Option<Vec<String>> {
         let mut values: Vec<String> = match self {

@@ -2,8 +2,8 @@
 
 use std::fmt;
 
-use crate::filter::Filter;
-use crate::policy::{Denied, Role};
+use crate::filter::{Filter, Reach};
+use crate::policy::{Basis, Denied, Role};
 use crate::route::Route;
 
 #[derive(Debug)]
@@ -15,12 +15,18 @@ pub(crate) enum Denial<'a> {
     /// The caller lacks a permission. `needed` is as the route spells it.
     Lacks {
         needed: &'a str,
+        resource: Option<String>,
         cause: Denied<'a>,
     },
     /// The policy shuts this caller out of the whole API.
     ShutOut(Denied<'a>),
     /// The caller may touch only some objects, and the route cannot keep to that.
-    Unmet(Filter),
+    Unmet {
+        filter: Filter,
+        why: String,
+    },
+    /// Nothing denies so far, by these rules and within this reach, but the decision needs [`super::Findings`].
+    Needs(Vec<Basis<'a>>, Reach),
     /// The caller's filter admits no object.
     NothingInReach,
     /// The route would give the caller an upstream credential that is free of this role's limits.
@@ -34,12 +40,15 @@ impl Denial<'_> {
             Self::Unmapped => "no route allows this request".into(),
             Self::Closed(_) => "this route is closed".into(),
             Self::Anonymous => "a credential is required".into(),
-            Self::Lacks { needed, cause: Denied::GroupsUnknown { .. } } => {
+            Self::Lacks { needed, cause: Denied::GroupsUnknown { .. }, .. } => {
                 format!("missing permission: {needed} (the token does not list its groups: group overage)")
             }
             Self::Lacks { needed, .. } => format!("missing permission: {needed}"),
             Self::ShutOut(_) | Self::NothingInReach => "no objects of this API are assigned to you".into(),
-            Self::Unmet(_) => "your access is limited to some objects, and this route cannot keep to that limit".into(),
+            Self::Needs(..) => "this request cannot be decided here".into(),
+            Self::Unmet { .. } => {
+                "your access is limited to some objects, and this route cannot keep to that limit".into()
+            }
             Self::WouldEscape(_) => "your access is limited, so you cannot manage this API's own credentials".into(),
         }
     }
@@ -52,10 +61,12 @@ impl fmt::Display for Denial<'_> {
             Self::Unmapped => f.write_str("no route matches the request"),
             Self::Closed(route) => write!(f, "the route `{}` is closed ({})", route.pattern.value, route.pattern.place),
             Self::Anonymous => f.write_str("the request has no credential"),
+            Self::Lacks { cause, resource: Some(resource), .. } => write!(f, "on `{resource}`, {cause}"),
             Self::Lacks { cause, .. } | Self::ShutOut(cause) => cause.fmt(f),
-            Self::Unmet(filter) => {
-                write!(f, "the caller is restricted to `{filter}`, and the route cannot meet that restriction")
+            Self::Unmet { filter, why } => {
+                write!(f, "the caller is restricted to `{filter}`, which the route cannot keep to: {why}")
             }
+            Self::Needs(..) => f.write_str("the decision needs the request's body, or a look-up"),
             Self::NothingInReach => f.write_str("the caller's restriction admits no object"),
             Self::WouldEscape(role) => write!(
                 f,

@@ -3,15 +3,17 @@
 //! Everything here is pure and synchronous, so the proxy and `explain` cannot disagree.
 
 mod denial;
+mod findings;
 mod permit;
 
 use http::Method;
 
 pub(crate) use denial::Denial;
+pub(crate) use findings::{Check, Findings};
 pub(crate) use permit::{Permit, decide};
 
 use crate::policy::Policy;
-use crate::route::{Access, CanonicalPath, Matched, PathError, Route, Routes};
+use crate::route::{Access, CanonicalPath, Finds, Matched, PathError, Route, Routes};
 
 /// The rules of one API.
 #[derive(Debug)]
@@ -21,6 +23,8 @@ pub(crate) struct Gate {
     pub(crate) hosts: Vec<String>,
     /// Without a final slash, and so empty for the root.
     pub(crate) prefix: String,
+    /// The upstream takes a path with a final slash for the same without, so that is what is judged and sent.
+    pub(crate) drops_final_slash: bool,
     pub(crate) routes: Routes,
     pub(crate) policy: Policy,
     /// The column whose allowed values the upstream credential can carry.
@@ -57,6 +61,7 @@ pub(crate) fn choose<'a, 'p, A: AsRef<Gate>>(
 
 impl Gate {
     pub(crate) fn route<'a>(&'a self, method: &'a Method, path: CanonicalPath<'a>) -> Result<Routed<'a>, PathError> {
+        let path = if self.drops_final_slash { path.without_final_slash() } else { path };
         let matched = self.routes.find(method, &path)?;
         Ok(Routed { gate: self, method, path, matched })
     }
@@ -88,9 +93,11 @@ impl<'a> Routed<'a> {
         self.route().is_some_and(|route| matches!(route.access, Access::Public))
     }
 
-    /// The resource on which the route's permissions are asked.
+    /// The resource on which the route's permissions are asked, if the path alone gives it and its place in the tree.
     pub(crate) fn resource(&self) -> Option<String> {
         let matched = self.matched.as_ref()?;
-        matched.route.traits.resource.as_ref().map(|template| template.fill(&matched.params))
+        let template =
+            matched.route.traits.resource.as_ref().filter(|_| matched.route.traits.finds() != Finds::Resource)?;
+        template.fill_from(&matched.params)
     }
 }

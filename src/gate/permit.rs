@@ -4,10 +4,10 @@
 
 use std::fmt;
 
-use super::{Denial, Routed};
-use crate::filter::Reach;
+use super::{Denial, Findings, Routed};
+use crate::filter::{Filter, Reach};
 use crate::policy::{Basis, Question, Standing};
-use crate::route::{Access, Restriction, Route};
+use crate::route::{Access, Finds, Route};
 
 /// A request that policy allows. The forwarder takes its method and path from here.
 #[must_use]
@@ -19,12 +19,21 @@ pub(crate) struct Permit<'a> {
     bases: Vec<Basis<'a>>,
     reach: Reach,
     carried: Option<Vec<String>>,
+    obligation: Reach,
 }
 
 /// Decides one request. `standing` must come from the policy of the gate that routed it.
-pub(crate) fn decide<'a>(request: &'a Routed<'a>, standing: &'a Standing<'a>) -> Result<Permit<'a>, Denial<'a>> {
+///
+/// On a route that needs `findings` and has none yet, everything that can be checked is, and a request that passes is
+/// still denied, with [`Denial::Needs`]. So nobody causes a look-up who could not be allowed.
+pub(crate) fn decide<'a>(
+    request: &'a Routed<'a>,
+    standing: &'a Standing<'a>,
+    findings: Option<&'a Findings>,
+) -> Result<Permit<'a>, Denial<'a>> {
     let route = request.route().ok_or(Denial::Unmapped)?;
-    let mut permit = Permit { request, route, standing, bases: Vec::new(), reach: Reach::Everything, carried: None };
+    let (reach, obligation) = (Reach::Everything, Reach::Everything);
+    let mut permit = Permit { request, route, standing, bases: Vec::new(), reach, carried: None, obligation };
     let (all, any) = match &route.access {
         Access::Public => return Ok(permit),
         Access::Closed => return Err(Denial::Closed(route)),
@@ -34,18 +43,29 @@ pub(crate) fn decide<'a>(request: &'a Routed<'a>, standing: &'a Standing<'a>) ->
         return Err(Denial::Anonymous);
     }
 
-    let resource = request.resource();
-    let ask = |needed: &'a str| {
-        standing.ask(Question::new(needed, resource.as_deref())).map_err(|cause| Denial::Lacks { needed, cause })
+    let resource = findings.and_then(|found| found.resource.clone()).or_else(|| request.resource());
+    let parent = findings.and_then(|found| found.parent.as_deref());
+    let is_anywhere = resource.is_none() && findings.is_none() && route.traits.finds() == Finds::Resource;
+    let ask = |needed: &'a str, resource: Option<&str>, parent: Option<&str>| {
+        let answer = if is_anywhere {
+            standing.ask_anywhere(needed)
+        } else {
+            standing.ask(Question { permission: needed, resource, parent })
+        };
+        answer.map_err(|cause| Denial::Lacks { needed, resource: resource.map(String::from), cause })
     };
-    for needed in all {
-        let allowed = ask(needed)?;
+    let own = all.iter().map(|needed| ask(needed, resource.as_deref(), parent));
+    let checks = findings.into_iter().flat_map(|found| &found.checks);
+    for allowed in
+        own.chain(checks.map(|check| ask(&check.permission, check.resource.as_deref(), check.parent.as_deref())))
+    {
+        let allowed = allowed?;
         permit.bases.push(allowed.basis);
         permit.reach = permit.reach.and(allowed.reach);
     }
     if let Some((first, others)) = any.split_first() {
-        let mut others = others.iter().filter_map(|needed| ask(needed).ok());
-        let allowed = ask(first).or_else(|denial| others.next().ok_or(denial))?;
+        let mut others = others.iter().filter_map(|needed| ask(needed, resource.as_deref(), parent).ok());
+        let allowed = ask(first, resource.as_deref(), parent).or_else(|denial| others.next().ok_or(denial))?;
         permit.bases.push(allowed.basis);
         permit.reach = permit.reach.and(Reach::any([allowed.reach].into_iter().chain(others.map(|other| other.reach))));
     }
@@ -57,16 +77,36 @@ pub(crate) fn decide<'a>(request: &'a Routed<'a>, standing: &'a Standing<'a>) ->
         return Err(Denial::WouldEscape(role));
     }
     if let Reach::Only(filter) = &permit.reach {
-        permit.carried = request.gate().carried_column.as_ref().and_then(|column| filter.values_of(column));
-        match (route.traits.restriction, &permit.carried) {
-            // To an upstream, an empty list may mean "no limit".
-            (_, Some(values)) if values.is_empty() => return Err(Denial::NothingInReach),
-            (Restriction::Credential, Some(_)) => {}
-            (Restriction::Unneeded, _) if !route.traits.credentials => {}
-            _ => return Err(Denial::Unmet(filter.clone())),
-        }
+        (permit.carried, permit.obligation) = share_out(filter, request, route)?;
+    }
+    if findings.is_none() && route.traits.finds() != Finds::Nothing {
+        return Err(Denial::Needs(permit.bases, permit.reach));
     }
     Ok(permit)
+}
+
+/// Splits a restriction into the values that the upstream credential carries, and what the gateway must meet itself.
+fn share_out(
+    filter: &Filter,
+    request: &Routed,
+    route: &Route,
+) -> Result<(Option<Vec<String>>, Reach), Denial<'static>> {
+    let ways = &route.traits.restriction;
+    let (carried, rest) = match &request.gate().carried_column {
+        Some(column) => filter.split_off(column),
+        None => (None, Some(filter.clone())),
+    };
+    // To an upstream, an empty list may mean "no limit".
+    if carried.as_ref().is_some_and(Vec::is_empty) {
+        return Err(Denial::NothingInReach);
+    }
+    let unmet = |why: String| Denial::Unmet { filter: filter.clone(), why };
+    match if ways.credential { rest } else { Some(filter.clone()) } {
+        None => Ok((carried, Reach::Everything)),
+        Some(_) if route.traits.credentials => Err(unmet("a credential of the upstream's would be free of it".into())),
+        Some(_) if ways.unneeded => Ok((carried, Reach::Everything)),
+        Some(rest) => ways.can_meet(&rest).map(|()| (carried, Reach::Only(rest))).map_err(unmet),
+    }
 }
 
 impl<'a> Permit<'a> {
@@ -90,6 +130,16 @@ impl<'a> Permit<'a> {
     /// The objects that the request may touch.
     pub(crate) fn reach(&self) -> &Reach {
         &self.reach
+    }
+
+    /// The part of the reach that the upstream does not keep to by itself. The route's `restriction` says how to meet it.
+    pub(crate) fn obligation(&self) -> &Reach {
+        &self.obligation
+    }
+
+    /// Whether an object is within the obligation.
+    pub(crate) fn admits(&self, object: &serde_json::Map<String, serde_json::Value>) -> bool {
+        self.obligation.admits(object, &self.request.gate().policy.definition().columns)
     }
 
     /// The values of the gate's carried column to which the upstream credential must be limited. Never empty.

@@ -36,10 +36,11 @@ enum Form {
     },
 }
 
-/// What a request carried, and its query without any credential.
-pub(crate) struct Presented<'a> {
+/// What a request carried.
+pub(crate) struct Presented {
     pub(crate) credential: Result<Option<Credential>, AuthError>,
-    pub(crate) query: Option<Cow<'a, str>>,
+    /// The query without its credential, if it had one.
+    pub(crate) changed_query: Option<String>,
 }
 
 impl Default for Carriers {
@@ -50,7 +51,7 @@ impl Default for Carriers {
 
 impl Carriers {
     /// The first of these decides: `Authorization: Key`, a key header, a key parameter, any other `Authorization`.
-    pub(crate) fn take<'a>(&self, headers: &mut HeaderMap, query: Option<&'a str>) -> Presented<'a> {
+    pub(crate) fn take(&self, headers: &mut HeaderMap, query: Option<&str>) -> Presented {
         let mut is_repeated = false;
         let mut take = |name: &HeaderName| {
             is_repeated |= headers.get_all(name).iter().nth(1).is_some();
@@ -70,21 +71,17 @@ impl Carriers {
             parameters(query.filter(|_| !self.parameters.is_empty())).filter(|(_, name, _)| carries(name));
         let in_query = carried.next().map(|(_, _, key)| Ok(Credential { form: Form::Key(key.into()), header: None }));
         is_repeated |= carried.next().is_some();
-        let query = match in_query {
-            None => query.map(Cow::Borrowed),
-            Some(_) => {
-                let kept: Vec<_> =
-                    parameters(query).filter(|(_, name, _)| !carries(name)).map(|(raw, ..)| raw).collect();
-                (!kept.is_empty()).then(|| kept.join("&").into())
-            }
+        let kept = || {
+            parameters(query).filter(|(_, name, _)| !carries(name)).map(|(raw, ..)| raw).collect::<Vec<_>>().join("&")
         };
+        let changed_query = in_query.is_some().then(kept);
 
         let credential = match authorization {
             _ if is_repeated => Err(AuthError::Invalid("the request carries a credential twice")),
             Some(Ok(key @ Credential { form: Form::Key(_), .. })) => Ok(Some(key)),
             other => in_header.or(in_query).or(other).transpose(),
         };
-        Presented { credential, query }
+        Presented { credential, changed_query }
     }
 }
 

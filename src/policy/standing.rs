@@ -154,14 +154,19 @@ impl<'a> Standing<'a> {
         let definition = self.policy.definition();
         let permission = self.policy.current_name(question.permission);
         let lineage = definition.resources.lineage(question.resource, question.parent);
-        let mut allowed = self.ask_one(permission, &lineage)?;
+        let mut allowed = self.ask_one(permission, Some(&lineage))?;
         for other in definition.also_needs.get(permission).into_iter().flatten() {
-            allowed.reach = allowed.reach.and(self.ask_one(other, &lineage)?.reach);
+            allowed.reach = allowed.reach.and(self.ask_one(other, Some(&lineage))?.reach);
         }
         Ok(allowed)
     }
 
-    fn ask_one(&self, permission: &str, lineage: &Lineage) -> Result<Allowed<'a>, Denied<'a>> {
+    /// Whether the permission may hold on some resource. It never allows a request: the resource is still to be asked.
+    pub(crate) fn ask_anywhere(&self, permission: &str) -> Result<Allowed<'a>, Denied<'a>> {
+        self.ask_one(self.policy.current_name(permission), None)
+    }
+
+    fn ask_one(&self, permission: &str, lineage: Option<&Lineage>) -> Result<Allowed<'a>, Denied<'a>> {
         let refusal =
             |held: &Held<'a>| Some((held.role, held.role.refusals.iter().find(|rule| covers(rule, permission))?));
         if let Some((role, rule)) = self.held.iter().find_map(refusal) {
@@ -183,8 +188,9 @@ impl<'a> Standing<'a> {
         for held in &self.held {
             let grants = self.policy.grants(held.at, &names);
             roles_speak_of_it |= !grants.is_empty();
-            let reaches_resource =
-                |grant: &&Grant| grant.within.as_ref().is_none_or(|within| within.holds(lineage, self.values()));
+            let reaches_resource = |grant: &&Grant| {
+                grant.within.as_ref().zip(lineage).is_none_or(|(within, lineage)| within.holds(lineage, self.values()))
+            };
             let Some(grant) = grants.into_iter().find(reaches_resource) else { continue };
             let basis = Basis::Grant(held.role, grant);
             match self.restrict(held).map_or(Reach::Everything, |filter| filter.bind(self.values())) {

@@ -1,9 +1,11 @@
 //! Everything that is particular to one product, a folder each. The rest of the crate knows them only through here.
 
 mod alerta;
+mod alertmanager;
 mod argus;
 mod icinga;
 mod krill;
+mod prometheus;
 mod stackstorm;
 
 use std::path::PathBuf;
@@ -12,6 +14,7 @@ use std::sync::Arc;
 use secrecy::SecretString;
 
 use crate::identity::OwnCredentials;
+use crate::inspect::Handler;
 use crate::policy::Definition;
 use crate::route::Category;
 use crate::source::toml::Table;
@@ -19,13 +22,22 @@ use crate::source::{Files, Located, Report, Source};
 use crate::store::KeyRecord;
 use crate::upstream::{Endpoint, SignIn};
 
-const PRODUCTS: [Product; 5] = [alerta::PRODUCT, argus::PRODUCT, icinga::PRODUCT, krill::PRODUCT, stackstorm::PRODUCT];
+static PRODUCTS: [Product; 7] = [
+    alerta::PRODUCT,
+    alertmanager::PRODUCT,
+    argus::PRODUCT,
+    icinga::PRODUCT,
+    krill::PRODUCT,
+    prometheus::PRODUCT,
+    stackstorm::PRODUCT,
+];
 
 struct Product {
     /// Its name in `import`, `login` and `key import`.
     name: &'static str,
     /// The name and text of its built-in pack.
     pack: Option<(&'static str, &'static str)>,
+    handlers: &'static [Handler],
     reader: Option<Reader>,
     login: Option<ProductLogin>,
     key_reader: Option<KeyReader>,
@@ -74,6 +86,7 @@ type Connected = (Arc<dyn SignIn>, Option<Arc<dyn OwnCredentials>>);
 
 pub(crate) struct LoginSettings {
     pub(crate) secret: SecretString,
+    pub(crate) username: Option<String>,
     pub(crate) audience: Option<String>,
     /// The upstream's URL as it was written.
     pub(crate) url: String,
@@ -85,7 +98,7 @@ pub(crate) struct LoginSettings {
 impl Product {
     /// A product with nothing but a name, to be filled in.
     const fn named(name: &'static str) -> Self {
-        Self { name, pack: None, reader: None, login: None, key_reader: None }
+        Self { name, pack: None, handlers: &[], reader: None, login: None, key_reader: None }
     }
 }
 
@@ -102,17 +115,25 @@ impl Import<'_> {
 }
 
 pub(crate) fn packs() -> impl Iterator<Item = (&'static str, &'static str)> {
-    PRODUCTS.into_iter().filter_map(|product| product.pack)
+    PRODUCTS.iter().filter_map(|product| product.pack)
+}
+
+pub(crate) fn handlers() -> impl Iterator<Item = &'static Handler> {
+    PRODUCTS.iter().flat_map(|product| product.handlers)
+}
+
+pub(crate) fn handler(name: &str) -> Option<&'static Handler> {
+    handlers().find(|handler| handler.hook.name == name)
 }
 
 pub(crate) fn readers() -> impl Iterator<Item = (&'static str, Reader)> {
-    PRODUCTS.into_iter().filter_map(|product| Some((product.name, product.reader?)))
+    PRODUCTS.iter().filter_map(|product| Some((product.name, product.reader?)))
 }
 
 pub(crate) fn logins() -> impl Iterator<Item = (&'static str, ProductLogin)> {
-    PRODUCTS.into_iter().filter_map(|product| Some((product.name, product.login?)))
+    PRODUCTS.iter().filter_map(|product| Some((product.name, product.login?)))
 }
 
 pub(crate) fn key_readers() -> impl Iterator<Item = (&'static str, KeyReader)> {
-    PRODUCTS.into_iter().filter_map(|product| Some((product.name, product.key_reader?)))
+    PRODUCTS.iter().filter_map(|product| Some((product.name, product.key_reader?)))
 }

@@ -2,15 +2,21 @@
 
 mod path;
 mod pattern;
+mod restriction;
 mod table;
+mod template;
 
 use std::time::Duration;
 
 use http::Method;
 
 pub(crate) use path::{CanonicalPath, PathError};
-pub(crate) use pattern::{Methods, Params, Pattern, Template};
+pub(crate) use pattern::{Methods, Params, Pattern};
+pub(crate) use restriction::{
+    AlsoRequire, BodyCheck, Finds, Hook, Lookup, Pushdown, Restriction, Rows, Several, Visible, parameters,
+};
 pub(crate) use table::{Matched, Routes};
+pub(crate) use template::{JsonPath, Origin, Template, Variable, json_path};
 
 use crate::source::Located;
 
@@ -38,7 +44,16 @@ pub(crate) enum Access {
 pub(crate) struct Traits {
     /// The resource on which the permissions are asked.
     pub(crate) resource: Option<Template>,
+    /// The resource's owner, where its name does not give it.
+    pub(crate) parent: Option<Template>,
+    /// Gives the `{lookup.…}` variables of the templates.
+    pub(crate) lookup: Option<Lookup>,
+    pub(crate) also_require: Vec<AlsoRequire>,
+    pub(crate) visible: Option<Visible>,
+    pub(crate) handler: Option<Hook>,
     pub(crate) restriction: Restriction,
+    /// The reply speaks of every resource, whoever asks.
+    pub(crate) shows_all: bool,
     /// The route makes, shows or widens the upstream's own credentials.
     pub(crate) credentials: bool,
     /// A variable may hold `%2F` or `%5C`, which is forwarded as it came.
@@ -51,18 +66,6 @@ pub(crate) struct Traits {
     pub(crate) reply_id: Option<String>,
     /// The positions of the variables that no record may hold.
     pub(crate) secret: Vec<usize>,
-}
-
-/// How a route treats a caller who may touch only some objects.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) enum Restriction {
-    /// It cannot keep to a filter, so such a caller is denied.
-    #[default]
-    Deny,
-    /// It touches no object that a filter speaks of.
-    Unneeded,
-    /// The limit travels in the credential that the gateway sends, and the upstream keeps to it.
-    Credential,
 }
 
 /// The kinds of audit event.
@@ -85,7 +88,38 @@ impl Category {
     }
 }
 
+impl Traits {
+    /// What must be found out, beyond the path, before a request can be decided.
+    pub(crate) fn finds(&self) -> Finds {
+        let by_handler = self.handler.map_or(Finds::Nothing, |hook| hook.finds);
+        let beyond_path = |template: &Template| template.origins().any(|origin| !matches!(origin, Origin::Path(_)));
+        if by_handler == Finds::Resource || self.parent.is_some() || self.resource.as_ref().is_some_and(beyond_path) {
+            Finds::Resource
+        } else if self.also_require.is_empty() {
+            by_handler
+        } else {
+            Finds::Checks
+        }
+    }
+
+    pub(crate) fn templates(&self) -> impl Iterator<Item = &Template> {
+        self.resource
+            .iter()
+            .chain(&self.parent)
+            .chain(self.also_require.iter().filter_map(|also| also.resource.as_ref()))
+    }
+}
+
 impl Route {
+    /// The permissions that the route asks on resources of its own finding, besides those of [`Self::permissions`].
+    pub(crate) fn further_permissions(&self) -> impl Iterator<Item = &Located<String>> {
+        self.traits
+            .also_require
+            .iter()
+            .map(|also| &also.permission)
+            .chain(self.traits.visible.iter().map(|visible| &visible.permission))
+    }
+
     /// The permissions that the route names.
     pub(crate) fn permissions(&self) -> impl Iterator<Item = &Located<String>> {
         let (all, any) = match &self.access {

@@ -32,6 +32,8 @@ pub(crate) enum PathError {
     EncodedSlash,
     #[error("the path differs from another route's only by case, padding, a final slash or a `;` parameter")]
     LooksLikeAnother,
+    #[error("the parameter that names the route is not a plain word")]
+    BadSelector,
 }
 
 impl<'a> CanonicalPath<'a> {
@@ -79,6 +81,28 @@ impl<'a> CanonicalPath<'a> {
         }
     }
 
+    pub(crate) fn into_owned(self) -> CanonicalPath<'static> {
+        CanonicalPath(self.0.into_owned().into())
+    }
+
+    pub(crate) fn without_final_slash(self) -> Self {
+        match self.0.strip_suffix('/').filter(|rest| !rest.is_empty()) {
+            Some(rest) => Self(rest.to_owned().into()),
+            None => self,
+        }
+    }
+
+    /// Where a parameter names the route, its value takes the place of the path.
+    pub(crate) fn selecting(self, name: Option<&str>) -> Result<Self, PathError> {
+        match name {
+            None => Ok(self),
+            Some(name) if name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte)) => {
+                Ok(Self(format!("/{name}").into()))
+            }
+            Some(_) => Err(PathError::BadSelector),
+        }
+    }
+
     pub(super) fn segments(&self) -> Segments<'a> {
         fn split(path: &str) -> impl Iterator<Item = Cow<'_, str>> {
             let is_plain = !path.contains('%');
@@ -92,7 +116,7 @@ impl<'a> CanonicalPath<'a> {
         }
     }
 
-    pub(super) fn has_encoded_slash(&self) -> bool {
+    pub(crate) fn has_encoded_slash(&self) -> bool {
         self.0.contains('%') && (self.0.contains("%2F") || self.0.contains("%5C"))
     }
 }

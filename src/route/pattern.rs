@@ -1,4 +1,4 @@
-//! A route's `match`, and the templates that use its variables.
+//! A route's `match`.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -39,13 +39,6 @@ pub(super) enum Segment {
 
 /// The decoded values of a pattern's variables, in their order.
 pub(crate) type Params<'a> = Vec<Cow<'a, str>>;
-
-/// Text with `{name}` for a variable of the path.
-#[derive(Clone, Debug)]
-pub(crate) struct Template {
-    /// Each piece of text, and the position of the variable that follows it.
-    pieces: Vec<(String, Option<usize>)>,
-}
 
 impl Pattern {
     pub(crate) fn as_str(&self) -> &str {
@@ -234,23 +227,5 @@ impl fmt::Display for Methods {
             Self::Any => f.write_str("*"),
             Self::Listed(listed) => f.write_str(&listed.iter().map(Method::as_str).collect::<Vec<_>>().join(",")),
         }
-    }
-}
-
-impl Template {
-    pub(crate) fn parse(text: &str, pattern: &Pattern) -> Result<Self, String> {
-        let (mut pieces, mut rest) = (Vec::new(), text);
-        while let Some((before, tail)) = rest.split_once('{') {
-            let (name, after) = tail.split_once('}').ok_or_else(|| format!("a `}}` is missing in `{text}`"))?;
-            pieces.push((before.into(), Some(pattern.position(name.trim_start_matches('*'))?)));
-            rest = after;
-        }
-        pieces.push((rest.into(), None));
-        Ok(Self { pieces })
-    }
-
-    pub(crate) fn fill(&self, params: &Params) -> String {
-        let value = |at: &Option<usize>| at.and_then(|at| params.get(at)).map_or("", AsRef::as_ref);
-        self.pieces.iter().flat_map(|(text, at)| [text.as_str(), value(at)]).collect()
     }
 }

@@ -3,13 +3,14 @@
 use std::net::{IpAddr, SocketAddr};
 
 use http::header::{HOST, ORIGIN, TRANSFER_ENCODING, USER_AGENT};
-use http::{HeaderMap, HeaderValue, Method, Request, Uri, Version};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Uri, Version};
 use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
 use ipnet::IpNet;
 
 use super::refusal::Refusal;
 use crate::audit::new_id;
+use crate::inspect::Draft;
 use crate::upstream::{X_FORWARDED_FOR, X_REQUEST_ID, wants_websocket};
 
 const MAX_URL_BYTES: usize = 32 << 10;
@@ -24,8 +25,7 @@ pub(super) struct Peer {
 
 pub(super) struct Arrival {
     pub(super) facts: Facts,
-    pub(super) headers: HeaderMap,
-    pub(super) body: Incoming,
+    pub(super) draft: Draft,
     /// Present if the client asks for a WebSocket.
     pub(super) upgrade: Option<OnUpgrade>,
 }
@@ -34,8 +34,11 @@ pub(super) struct Arrival {
 pub(super) struct Facts {
     /// Always the gateway's own, so that no client can make its records look like another's.
     pub(super) id: HeaderValue,
+    /// The method that is meant, which an API may let a header name.
     pub(super) method: Method,
     pub(super) uri: Uri,
+    /// The value of the parameter that names the route, where the API has one.
+    pub(super) selector: Option<String>,
     /// The host that chooses the API.
     pub(super) host: Option<HeaderValue>,
     /// The scheme, host and address of the client, as far back as trusted proxies vouch for them.
@@ -71,10 +74,12 @@ impl Arrival {
             user_agent: header(USER_AGENT),
             client_request_id: header(X_REQUEST_ID),
             peer: peer.address,
-            method: head.method,
-            uri: head.uri,
+            method: head.method.clone(),
+            uri: head.uri.clone(),
+            selector: None,
         };
-        Self { facts, headers: head.headers, body, upgrade: asks_upgrade.then(|| head.extensions.remove()).flatten() }
+        let upgrade = asks_upgrade.then(|| head.extensions.remove()).flatten();
+        Self { facts, draft: Draft::new(head.method, head.uri, head.headers, Some(body.into())), upgrade }
     }
 }
 
@@ -106,6 +111,16 @@ impl Facts {
         if let Some(host) = items("x-forwarded-host").next_back().filter(|host| is_host(host.as_bytes())) {
             self.public_host = Some(header_value(host));
         }
+    }
+
+    pub(super) fn follow_override(&mut self, headers: &HeaderMap, name: &HeaderName) -> Result<(), Refusal<'static>> {
+        let known = [Method::GET, Method::POST, Method::PUT, Method::PATCH, Method::DELETE];
+        self.method = match headers.get_all(name).iter().collect::<Vec<_>>().as_slice() {
+            [] => return Ok(()),
+            [named] if let Some(method) = known.into_iter().find(|method| *named == method.as_str()) => method,
+            _ => return Err(Refusal::Malformed("the header that names the method is malformed, or given twice")),
+        };
+        Ok(())
     }
 
     /// Refuses a head that the upstream might read otherwise than the gateway does.

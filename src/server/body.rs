@@ -5,12 +5,16 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http_body_util::Full;
+use http_body_util::channel::Channel;
+use http_body_util::{Either, Full};
 use hyper::body::{Frame, SizeHint};
 use tokio::time::{Instant, Sleep, sleep};
 
 use super::stream::{Ending, Watch};
 use crate::upstream::{BoxError, Reply};
+
+/// The upstream's own body, or the lines of it that a filter has kept.
+pub(super) type Source = Either<Reply, Channel<Bytes, BoxError>>;
 
 pub(super) enum Body {
     Whole(Full<Bytes>),
@@ -19,7 +23,7 @@ pub(super) enum Body {
 }
 
 pub(super) struct Relay {
-    reply: Reply,
+    reply: Source,
     idle_timeout: Duration,
     /// Made at the first wait, which most bodies never have.
     timer: Option<Pin<Box<Sleep>>>,
@@ -40,7 +44,7 @@ impl From<Bytes> for Body {
 }
 
 impl Body {
-    pub(super) fn relay(reply: Reply, idle_timeout: Duration, watch: Option<Watch>) -> Self {
+    pub(super) fn relay(reply: Source, idle_timeout: Duration, watch: Option<Watch>) -> Self {
         Self::Relayed(Relay { reply, idle_timeout, timer: None, is_waiting: false, watch })
     }
 }
@@ -54,7 +58,7 @@ impl Relay {
         }
         if let Poll::Ready(frame) = hyper::body::Body::poll_frame(Pin::new(&mut self.reply), cx) {
             self.is_waiting = false;
-            return Poll::Ready(frame.map(|frame| frame.map_err(Into::into)));
+            return Poll::Ready(frame);
         }
         let timer = self.timer.get_or_insert_with(|| Box::pin(sleep(self.idle_timeout)));
         if !std::mem::replace(&mut self.is_waiting, true) {

@@ -6,6 +6,7 @@
 mod arrival;
 mod body;
 mod cors;
+mod deliver;
 mod proxy;
 mod refusal;
 mod reload;

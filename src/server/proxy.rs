@@ -1,44 +1,35 @@
-//! The way of a request: API and route, caller, decision, audit, upstream.
+//! The way of a request: API and route, caller, decision, obligations, audit, upstream.
 
 use std::convert::Infallible;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::Duration;
 
-use http::{HeaderMap, Response};
-use http_body_util::BodyExt;
-use hyper::body::{Body as _, Incoming};
-use serde_json::Value;
+use http::Response;
 
 use super::arrival::{Arrival, Facts, text};
 use super::body::Body;
+use super::deliver::{Outcome, deliver};
 use super::refusal::Refusal;
 use super::scene::Scene;
-use super::stream::{self, Admission};
 use super::worker::Worker;
-use super::{Snapshot, cors};
-use crate::caller::{Caller, UPSTREAM};
+use super::{Snapshot, cors, stream};
+use crate::caller::Caller;
 use crate::config::Api;
-use crate::gate::{self, Permit, Routed};
+use crate::gate::{self, Denial, Findings, Permit, Routed};
 use crate::identity::{AuthError, Credential, Presented};
+use crate::inspect::{self, Asker, Draft, Plan};
 use crate::policy::Standing;
+use crate::products;
 use crate::route::CanonicalPath;
-use crate::upstream::{Forward, Reply, UpstreamError, X_REQUEST_ID};
-
-/// A reply is searched for the id of a new object only up to this size.
-const MAX_PEEK_BYTES: u64 = 256 << 10;
+use crate::upstream::X_REQUEST_ID;
 
 /// The gateway as a tower service.
 #[derive(Clone)]
 pub(super) struct Proxy(Arc<Worker>);
 
-/// How a request's way ends.
-enum Outcome {
-    Done(Response<Body>),
-    /// The response may stay open, so the request will be judged again.
-    Long(Response<Reply>, Admission, Duration),
-}
+/// A refusal, and the API whose clients will read it.
+type Unrouted<'a> = (Option<&'a Api>, Refusal<'a>);
 
 impl Proxy {
     pub(super) fn new(worker: Arc<Worker>) -> Self {
@@ -55,18 +46,19 @@ impl tower::Service<Arrival> for Proxy {
         Poll::Ready(Ok(()))
     }
 
-    fn call(&mut self, Arrival { mut facts, headers, body, upgrade }: Arrival) -> Self::Future {
+    fn call(&mut self, Arrival { mut facts, mut draft, upgrade }: Arrival) -> Self::Future {
         let worker = Arc::clone(&self.0);
         Box::pin(async move {
             let snapshot = worker.state.snapshot.load_full();
-            facts.follow_proxies(&headers, &snapshot.server.trusted_proxies);
-            let outcome = pass(&worker, &snapshot, &facts, headers, body, upgrade.is_some()).await;
+            facts.follow_proxies(&draft.headers, &snapshot.server.trusted_proxies);
+            let outcome = match read_head(&snapshot, &mut facts, &mut draft).await {
+                Ok(()) => pass(&worker, &snapshot, &facts, &mut draft, upgrade.is_some()).await,
+                Err(unrouted) => Err(Scene::new(&worker, &snapshot, &facts).refuse_unrouted(unrouted)),
+            };
             let id = facts.id.clone();
             let mut response = match outcome {
                 Ok(Outcome::Done(response)) => response,
-                Ok(Outcome::Long(response, admission, idle)) => {
-                    stream::open(worker, facts, admission, response, upgrade, idle)
-                }
+                Ok(Outcome::Long(long)) => stream::open(worker, facts, *long, upgrade),
                 Err(refused) => *refused,
             };
             response.headers_mut().insert(X_REQUEST_ID, id);
@@ -81,82 +73,102 @@ async fn pass(
     worker: &Worker,
     snapshot: &Snapshot,
     facts: &Facts,
-    mut headers: HeaderMap,
-    body: Incoming,
+    draft: &mut Draft,
     websocket: bool,
 ) -> Result<Outcome, Box<Response<Body>>> {
     let scene = Scene::new(worker, snapshot, facts);
-    facts.check(&headers).map_err(|refusal| scene.refuse(&refusal))?;
-    let (api, request) =
-        locate(snapshot, facts).map_err(|(api, refusal)| api.map_or(scene, |api| scene.at(api)).refuse(&refusal))?;
+    let (api, request) = locate(snapshot, facts).map_err(|unrouted| scene.refuse_unrouted(unrouted))?;
     let scene = scene.at(api).routed(&request);
-    if let Some(answer) = cors::preflight(api, facts, &headers) {
+    if let Some(answer) = cors::preflight(api, facts, &draft.headers) {
         return Ok(Outcome::Done(answer));
     }
 
-    let Presented { credential, query } = api.carriers.take(&mut headers, facts.uri.query());
-    let caller = identify(worker, snapshot, api, &request, credential.as_ref().map(Option::as_ref)).await;
+    let taken = take_credential(api, draft);
+    let caller = identify(worker, snapshot, api, &request, taken.as_ref().map(|()| draft.credential.as_ref())).await;
     let caller = caller.map_err(|refusal| scene.refuse(&refusal))?;
     let standing = api.gate.policy.standing(caller.as_deref());
-    let scene = scene.by(&standing);
-    let permit = judge(&request, &standing).map_err(|refusal| scene.refuse(&refusal))?;
+    let mut scene = scene.by(&standing);
+
     let upstream = api.upstream.as_ref().ok_or_else(|| scene.refuse(&Refusal::NoApi))?;
-    let ticket = scene.admit(&permit)?;
-
-    let credential = credential.unwrap_or_default();
-    let is_upstreams = caller.as_ref().is_some_and(|caller| caller.source == UPSTREAM);
-    let forward = Forward {
-        headers,
-        query: query.as_deref(),
-        body: body.into(),
-        websocket,
-        request_id: facts.id.clone(),
-        client_address: facts.address.clone(),
-        host: facts.public_host.clone(),
-        scheme: facts.scheme.clone(),
-        presented: credential.as_ref().and_then(Credential::header),
-        own_key: credential.as_ref().filter(|_| is_upstreams).and_then(Credential::key),
+    let asker = |draft: &Draft| {
+        Asker::new(
+            worker.client.clone(),
+            Arc::clone(upstream),
+            draft.credential.as_ref().and_then(Credential::header).cloned(),
+        )
     };
-    let mut response = match upstream.forward(&worker.client, &permit, forward).await {
-        Ok(response) => response,
-        Err(error) => return Err(ticket.fail(error)),
+    let findings;
+    let permit = match judge(&request, &standing, None) {
+        Err(Refusal::Denied(Denial::Needs(..)) | Refusal::Unauthenticated(Denial::Needs(..))) => {
+            let asker = asker(draft);
+            let found = Box::pin(inspect::find(&request, &standing, draft, &asker, products::handler)).await;
+            findings = found.map_err(|stop| scene.refuse(&stop.into()))?;
+            scene = scene.with(&findings);
+            judge(&request, &standing, Some(&findings))
+        }
+        decided => decided,
     };
-    cors::admit(api, facts, response.headers_mut());
+    let permit = permit.map_err(|refusal| scene.refuse(&refusal))?;
 
-    if let Some(field) = permit.route().traits.reply_id.as_ref().filter(|_| is_worth_a_peek(&response)) {
-        return match Box::pin(peek(response, field, upstream.timeout)).await {
-            Ok((response, id)) => Ok(Outcome::Done(ticket.close(response, id.as_deref()))),
-            Err(error) => Err(ticket.fail(error)),
-        };
+    let mut plan = Plan::default();
+    if inspect::has_work(&permit) {
+        let asker = asker(draft);
+        plan = Box::pin(inspect::prepare(&permit, draft, &asker, products::handler))
+            .await
+            .map_err(|stop| scene.refuse(&stop.into()))?;
     }
-    let response = ticket.close(response, None);
-    Ok(match stream::is_long(&response) {
-        true => Outcome::Long(
-            response,
-            Admission { credential, api: api.gate.name.clone(), reach: permit.reach().clone() },
-            upstream.idle_timeout,
-        ),
-        false => Outcome::Done(response.map(|reply| Body::relay(reply, upstream.idle_timeout, None))),
-    })
+    let ticket = scene.admit(&permit)?;
+    // Nothing in a WebSocket is inspected, so none is opened where something has to be.
+    deliver(ticket, upstream, draft, plan, websocket && !inspect::has_work(&permit)).await
 }
 
-/// Makes the path canonical, and finds its API and route. A refusal comes with the API whose clients will read it.
-pub(super) fn locate<'a>(
-    snapshot: &'a Snapshot,
-    facts: &'a Facts,
-) -> Result<(&'a Api, Routed<'a>), (Option<&'a Api>, Refusal<'a>)> {
-    let choose = |path: &CanonicalPath<'a>| gate::choose(&snapshot.config.apis, text(facts.host.as_ref()), path);
-    let path = CanonicalPath::parse(facts.uri.path()).map_err(|error| {
-        let sound_start = facts
-            .uri
-            .path()
-            .rmatch_indices('/')
-            .take(32)
-            .find_map(|(at, _)| CanonicalPath::parse(facts.uri.path().get(..=at)?).ok());
+/// Refuses an ambiguous head. Where the API's clients name the method in a header, or the route in a parameter, that
+/// is taken out of the request here, so that what is judged is what is sent.
+async fn read_head<'a>(snapshot: &'a Snapshot, facts: &mut Facts, draft: &mut Draft) -> Result<(), Unrouted<'a>> {
+    facts.check(&draft.headers).map_err(|refusal| (None, refusal))?;
+    let apis = &snapshot.config.apis;
+    if apis.iter().all(|api| api.method_header.is_none() && api.route_parameter.is_none()) {
+        return Ok(());
+    }
+    let path = CanonicalPath::parse(facts.uri.path()).ok();
+    let Some((api, _)) = path.and_then(|path| gate::choose(apis, text(facts.host.as_ref()), &path)) else {
+        return Ok(());
+    };
+    if let Some(name) = &api.method_header {
+        facts.follow_override(&draft.headers, name).map_err(|refusal| (Some(api), refusal))?;
+        draft.headers.remove(name);
+    }
+    if let Some(name) = &api.route_parameter {
+        draft.max_body = api.max_body;
+        facts.selector = Box::pin(draft.take_parameter(name)).await.map_err(|stop| (Some(api), stop.into()))?;
+    }
+    Ok(())
+}
+
+/// Makes the path canonical, and finds its API and route.
+pub(super) fn locate<'a>(snapshot: &'a Snapshot, facts: &'a Facts) -> Result<(&'a Api, Routed<'a>), Unrouted<'a>> {
+    let (raw, choose) = (facts.uri.path(), |path: &CanonicalPath<'a>| {
+        gate::choose(&snapshot.config.apis, text(facts.host.as_ref()), path)
+    });
+    let path = CanonicalPath::parse(raw).map_err(|error| {
+        let sound_start =
+            raw.rmatch_indices('/').take(32).find_map(|(at, _)| CanonicalPath::parse(raw.get(..=at)?).ok());
         (sound_start.and_then(|start| choose(&start)).map(|(api, _)| api), Refusal::BadPath(error))
     })?;
     let (api, path) = choose(&path).ok_or((None, Refusal::NoApi))?;
-    Ok((api, api.gate.route(&facts.method, path).map_err(|error| (Some(api), Refusal::BadPath(error)))?))
+    let routed = path.selecting(facts.selector.as_deref()).and_then(|path| api.gate.route(&facts.method, path));
+    Ok((api, routed.map_err(|error| (Some(api), Refusal::BadPath(error)))?))
+}
+
+/// Moves the credential out of the headers and the query, into its own field of the draft.
+fn take_credential(api: &Api, draft: &mut Draft) -> Result<(), AuthError> {
+    let (headers, query) = draft.headers_and_query();
+    let Presented { credential, changed_query } = api.carriers.take(headers, query);
+    if let Some(query) = changed_query {
+        draft.set_query(Some(query));
+    }
+    draft.max_body = api.max_body;
+    credential.map(|credential| draft.credential = credential)
 }
 
 /// A bad credential is refused, never taken for a guest. On a public route it is not looked at.
@@ -170,42 +182,19 @@ pub(super) async fn identify(
     match credential {
         _ if request.is_public() => Ok(None),
         Ok(None) => Ok(None),
-        Ok(Some(credential)) => api
-            .accepted
-            .identify(credential, &snapshot.keys, &worker.state.tokens, &worker.client)
-            .await
-            .map(Some)
-            .map_err(Refusal::Credential),
+        Ok(Some(credential)) => {
+            let caller = api.accepted.identify(credential, &snapshot.keys, &worker.state.tokens, &worker.client).await;
+            caller.map(Some).map_err(Refusal::Credential)
+        }
         Err(error) => Err(Refusal::Credential(error.clone())),
     }
 }
 
-pub(super) fn judge<'a>(request: &'a Routed<'a>, standing: &'a Standing<'a>) -> Result<Permit<'a>, Refusal<'a>> {
-    gate::decide(request, standing).map_err(if standing.caller().is_some() {
-        Refusal::Denied
-    } else {
-        Refusal::Unauthenticated
-    })
-}
-
-fn is_worth_a_peek(response: &Response<Reply>) -> bool {
-    response.status().is_success()
-        && response.body().size_hint().exact().is_some_and(|length| (1..=MAX_PEEK_BYTES).contains(&length))
-}
-
-/// Reads a short reply whole, and finds the field that names the object which it made.
-async fn peek(
-    response: Response<Reply>,
-    field: &str,
-    timeout: Duration,
-) -> Result<(Response<Body>, Option<String>), UpstreamError> {
-    let (head, reply) = response.into_parts();
-    let bytes = tokio::time::timeout(timeout, reply.collect()).await.map_err(|_| UpstreamError::Timeout)??.to_bytes();
-    let json: Value = serde_json::from_slice(&bytes).unwrap_or_default();
-    let id = match field.split('.').try_fold(&json, |value, step| value.get(step)) {
-        Some(Value::String(id)) => Some(id.clone()),
-        Some(Value::Number(id)) => Some(id.to_string()),
-        _ => None,
-    };
-    Ok((Response::from_parts(head, bytes.into()), id))
+pub(super) fn judge<'a>(
+    request: &'a Routed<'a>,
+    standing: &'a Standing<'a>,
+    findings: Option<&'a Findings>,
+) -> Result<Permit<'a>, Refusal<'a>> {
+    let refusal = if standing.caller().is_some() { Refusal::Denied } else { Refusal::Unauthenticated };
+    gate::decide(request, standing, findings).map_err(refusal)
 }

@@ -6,6 +6,7 @@ use http::StatusCode;
 
 use crate::gate::Denial;
 use crate::identity::AuthError;
+use crate::inspect::Stop;
 use crate::route::PathError;
 use crate::upstream::UpstreamError;
 
@@ -20,7 +21,8 @@ pub(super) enum Refusal<'a> {
     /// Denied, and the caller has no credential, so one might help.
     Unauthenticated(Denial<'a>),
     CannotAudit,
-    Upstream(UpstreamError),
+    /// Inspection found the request or its reply wanting, or the upstream failed.
+    Stopped(Stop),
 }
 
 impl Refusal<'_> {
@@ -31,8 +33,17 @@ impl Refusal<'_> {
             Self::NoApi | Self::Denied(_) => StatusCode::FORBIDDEN,
             Self::Credential(AuthError::Invalid(_)) | Self::Unauthenticated(_) => StatusCode::UNAUTHORIZED,
             Self::Credential(AuthError::Unavailable(_)) | Self::CannotAudit => StatusCode::SERVICE_UNAVAILABLE,
-            Self::Upstream(UpstreamError::Timeout) => StatusCode::GATEWAY_TIMEOUT,
-            Self::Upstream(_) => StatusCode::BAD_GATEWAY,
+            Self::Stopped(Stop::Forbidden(_) | Stop::Offline) => StatusCode::FORBIDDEN,
+            Self::Stopped(Stop::BadRequest(_)) => StatusCode::BAD_REQUEST,
+            Self::Stopped(Stop::Hidden | Stop::Missing) => StatusCode::NOT_FOUND,
+            Self::Stopped(Stop::TooLarge(_)) => StatusCode::PAYLOAD_TOO_LARGE,
+            Self::Stopped(Stop::Unsupported(_)) => StatusCode::UNSUPPORTED_MEDIA_TYPE,
+            Self::Stopped(Stop::Upstream(UpstreamError::Timeout)) => StatusCode::GATEWAY_TIMEOUT,
+            // The upstream's 401 is about the gateway's credential, and would log a web UI's user out.
+            Self::Stopped(Stop::Upstream(UpstreamError::Refused(status))) if *status != StatusCode::UNAUTHORIZED => {
+                *status
+            }
+            Self::Stopped(Stop::Upstream(_)) => StatusCode::BAD_GATEWAY,
         }
     }
 
@@ -48,8 +59,13 @@ impl Refusal<'_> {
     pub(super) fn event(&self) -> &'static str {
         match self {
             Self::Credential(_) | Self::Unauthenticated(_) => "authentication-failed",
-            Self::CannotAudit | Self::Upstream(_) => "request-failed",
-            Self::Malformed(_) | Self::BadPath(_) | Self::UrlTooLong | Self::NoApi | Self::Denied(_) => "access-denied",
+            Self::CannotAudit | Self::Stopped(Stop::Upstream(_) | Stop::Missing) => "request-failed",
+            Self::Malformed(_)
+            | Self::BadPath(_)
+            | Self::UrlTooLong
+            | Self::NoApi
+            | Self::Denied(_)
+            | Self::Stopped(_) => "access-denied",
         }
     }
 
@@ -60,12 +76,24 @@ impl Refusal<'_> {
             Self::Denied(denial) => denial.for_caller(),
             Self::Unauthenticated(_) => Denial::Anonymous.for_caller(),
             Self::Credential(AuthError::Unavailable(_)) => "the credential cannot be checked at present".into(),
-            Self::Upstream(UpstreamError::Timeout) => "the upstream did not answer in time".into(),
-            Self::Upstream(_) => "the upstream gave no answer".into(),
+            Self::Stopped(Stop::Hidden | Stop::Missing) => "not found".into(),
+            Self::Stopped(Stop::Upstream(UpstreamError::Timeout)) => "the upstream did not answer in time".into(),
+            Self::Stopped(Stop::Upstream(UpstreamError::Refused(status))) => format!("the upstream answered {status}"),
+            Self::Stopped(Stop::Upstream(UpstreamError::Unusable(_))) => {
+                "the upstream's answer cannot be checked, so none of it is shown".into()
+            }
+            Self::Stopped(Stop::Upstream(_)) => "the upstream gave no whole answer".into(),
+            Self::Stopped(stop) => stop.to_string(),
             Self::Malformed(_) | Self::BadPath(_) | Self::UrlTooLong | Self::Credential(_) | Self::CannotAudit => {
                 self.to_string()
             }
         }
+    }
+}
+
+impl From<Stop> for Refusal<'_> {
+    fn from(stop: Stop) -> Self {
+        Self::Stopped(stop)
     }
 }
 
@@ -80,7 +108,8 @@ impl fmt::Display for Refusal<'_> {
             Self::Credential(error) => error.fmt(f),
             Self::Denied(denial) | Self::Unauthenticated(denial) => denial.fmt(f),
             Self::CannotAudit => f.write_str("the request cannot be recorded at present"),
-            Self::Upstream(error) => write!(f, "the upstream failed: {error}"),
+            Self::Stopped(Stop::Upstream(error)) => write!(f, "the upstream failed: {error}"),
+            Self::Stopped(stop) => stop.fmt(f),
         }
     }
 }

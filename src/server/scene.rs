@@ -16,10 +16,11 @@ use crate::audit::{self, Args, REDACTED, Record, Shown};
 use crate::caller::{Caller, ScopeUse};
 use crate::config::{Api, ErrorBody};
 use crate::filter::Filter;
-use crate::gate::{Denial, Permit, Routed};
+use crate::gate::{Denial, Findings, Permit, Routed};
+use crate::inspect::Stop;
 use crate::policy::Standing;
 use crate::route::Category;
-use crate::upstream::UpstreamError;
+use crate::upstream::Client;
 
 /// A denied request's URL, and any request's user agent, are recorded up to this length.
 const MAX_TEXT_BYTES: usize = 2048;
@@ -32,6 +33,7 @@ pub(super) struct Scene<'a> {
     api: Option<&'a Api>,
     request: Option<&'a Routed<'a>>,
     standing: Option<&'a Standing<'a>>,
+    findings: Option<&'a Findings>,
 }
 
 /// An allowed request whose outcome is still to be recorded. If it is dropped, the client has left.
@@ -65,6 +67,8 @@ struct Extra<'a> {
     caller: Option<CallerRecord<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     restriction: Option<Shown<&'a Filter>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    findings: Option<&'a Findings>,
     #[serde(skip_serializing_if = "str::is_empty")]
     client_request_id: &'a str,
 }
@@ -94,7 +98,7 @@ struct CallerRecord<'a> {
 
 impl<'a> Scene<'a> {
     pub(super) fn new(worker: &'a Worker, snapshot: &'a Snapshot, facts: &'a Facts) -> Self {
-        Self { worker, snapshot, facts, api: None, request: None, standing: None }
+        Self { worker, snapshot, facts, api: None, request: None, standing: None, findings: None }
     }
 
     pub(super) fn at(self, api: &'a Api) -> Self {
@@ -107,6 +111,15 @@ impl<'a> Scene<'a> {
 
     pub(super) fn by(self, standing: &'a Standing<'a>) -> Self {
         Self { standing: Some(standing), ..self }
+    }
+
+    pub(super) fn with(self, findings: &'a Findings) -> Self {
+        Self { findings: Some(findings), ..self }
+    }
+
+    /// For a request that has no route, and perhaps no API.
+    pub(super) fn refuse_unrouted(self, (api, refusal): (Option<&'a Api>, Refusal)) -> Box<Response<Body>> {
+        Self { api, ..self }.refuse(&refusal)
     }
 
     /// Records a refusal and words it for the API's clients.
@@ -168,11 +181,11 @@ impl<'a> Scene<'a> {
     fn answer(&self, refusal: &Refusal) -> Box<Response<Body>> {
         let (id, generic) = (text(Some(&self.facts.id)), ErrorBody::default());
         let shape = self.api.map_or(&generic, |api| &api.error_body);
-        let body = shape.fill(refusal.status(), &refusal.for_caller(), id);
+        let (content_type, body) = shape.fill(refusal.status(), &refusal.for_caller(), id);
         let mut response = Response::new(Bytes::from(body).into());
         *response.status_mut() = refusal.status();
         let headers = response.headers_mut();
-        headers.insert(CONTENT_TYPE, HeaderValue::from_static(shape.content_type()));
+        headers.insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
         headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
         headers.extend(refusal.challenge().map(|challenge| (WWW_AUTHENTICATE, HeaderValue::from_static(challenge))));
         match (self.api, self.request) {
@@ -205,7 +218,8 @@ impl<'a> Scene<'a> {
             args.clear();
         }
 
-        let resource = self.request.and_then(Routed::resource);
+        let found = self.findings.and_then(|findings| findings.resource.clone());
+        let resource = found.or_else(|| self.request?.resource());
         let named =
             resource.as_deref().or_else(|| matched?.params.last().map(AsRef::as_ref)).filter(|id| !id.is_empty());
         let scopes = self.standing.map(Standing::granted_names).unwrap_or_default();
@@ -241,6 +255,7 @@ impl<'a> Scene<'a> {
                 policy: &self.snapshot.config.version,
                 caller: self.standing.and_then(CallerRecord::of),
                 restriction: entry.permit.and_then(|permit| permit.reach().filter()).map(Shown),
+                findings: self.findings.filter(|_| !path_has_secret),
                 client_request_id: shorten(text(facts.client_request_id.as_ref())),
             },
         };
@@ -265,8 +280,25 @@ impl<'a> Scene<'a> {
 }
 
 impl<'a> Ticket<'a> {
+    pub(super) fn permit(&self) -> &'a Permit<'a> {
+        self.permit
+    }
+
+    pub(super) fn facts(&self) -> &'a Facts {
+        self.scene.facts
+    }
+
+    pub(super) fn findings(&self) -> Option<&'a Findings> {
+        self.scene.findings
+    }
+
+    pub(super) fn client(&self) -> &'a Client {
+        &self.scene.worker.client
+    }
+
     /// Records the upstream's answer. `new_id` names the object that the request made.
-    pub(super) fn close<B>(mut self, response: Response<B>, new_id: Option<&str>) -> Response<B> {
+    pub(super) fn close<B>(mut self, mut response: Response<B>, new_id: Option<&str>) -> Response<B> {
+        self.scene.api.map(|api| cors::admit(api, self.scene.facts, response.headers_mut()));
         let status = response.status();
         let own_event = self.permit.route().traits.event.as_deref();
         let event = match self.scene.category() {
@@ -278,17 +310,19 @@ impl<'a> Ticket<'a> {
         response
     }
 
-    pub(super) fn fail(mut self, error: UpstreamError) -> Box<Response<Body>> {
-        tracing::warn!(
-            "request {} to the upstream of `{}`: {error}",
-            text(Some(&self.scene.facts.id)),
-            self.permit.request().gate().name
-        );
-        self.end_in(&Refusal::Upstream(error))
+    pub(super) fn fail(mut self, stop: Stop) -> Box<Response<Body>> {
+        if let Stop::Upstream(error) = &stop {
+            tracing::warn!(
+                "request {} to the upstream of `{}`: {error}",
+                text(Some(&self.scene.facts.id)),
+                self.permit.request().gate().name
+            );
+        }
+        self.end_in(&stop.into())
     }
 
     fn end_in(&mut self, refusal: &Refusal) -> Box<Response<Body>> {
-        self.record(&self.entry(refusal.event(), &refusal.to_string(), Some(refusal.status())));
+        self.record(&self.entry("request-failed", &refusal.to_string(), Some(refusal.status())));
         self.scene.answer(refusal)
     }
 

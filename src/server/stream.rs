@@ -14,15 +14,14 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::sleep;
 
 use super::arrival::{Facts, text};
-use super::body::Body;
+use super::body::{Body, Source};
 use super::proxy::{identify, judge, locate};
 use super::refusal::Refusal;
 use super::scene::Scene;
 use super::worker::Worker;
 use crate::filter::Reach;
-use crate::gate::Denial;
+use crate::gate::{Denial, Findings};
 use crate::identity::Credential;
-use crate::upstream::Reply;
 
 const RECHECK_GAP: Duration = Duration::from_secs(2);
 /// A body of known length up to this is over too soon to be worth watching.
@@ -36,30 +35,33 @@ pub(super) enum Ending {
     Shutdown,
 }
 
-/// What it takes to ask again whether a request is allowed.
+/// A response that may stay open, with what it takes to ask again whether its request is allowed.
+pub(super) struct Long {
+    pub(super) response: Response<Source>,
+    pub(super) idle_timeout: Duration,
+    pub(super) admission: Admission,
+}
+
 pub(super) struct Admission {
     pub(super) credential: Option<Credential>,
     pub(super) api: String,
     pub(super) reach: Reach,
+    pub(super) findings: Option<Findings>,
 }
 
 /// Whether a response may outlast its access.
-pub(super) fn is_long(response: &Response<Reply>) -> bool {
+pub(super) fn is_long(response: &Response<Source>) -> bool {
     response.status() == StatusCode::SWITCHING_PROTOCOLS
         || response.body().size_hint().exact().is_none_or(|length| length > SHORT_BODY_BYTES)
 }
 
 /// Relays a long response, or joins the two ends of a WebSocket.
-pub(super) fn open(
-    worker: Arc<Worker>,
-    facts: Facts,
-    admission: Admission,
-    mut response: Response<Reply>,
-    client: Option<OnUpgrade>,
-    idle_timeout: Duration,
-) -> Response<Body> {
+pub(super) fn open(worker: Arc<Worker>, facts: Facts, long: Long, client: Option<OnUpgrade>) -> Response<Body> {
+    let Long { mut response, idle_timeout, admission } = long;
     let switches = response.status() == StatusCode::SWITCHING_PROTOCOLS;
-    let is_endless = switches || text(response.headers().get(CONTENT_TYPE)).starts_with("text/event-stream");
+    let is_endless = switches
+        || matches!(response.body(), Source::Right(_))
+        || text(response.headers().get(CONTENT_TYPE)).starts_with("text/event-stream");
     let watch: Watch = Box::pin(async move {
         tokio::select! {
             () = until_revoked(&worker, &facts, &admission) => Ending::Revoked,
@@ -99,11 +101,14 @@ async fn still_allowed(worker: &Worker, facts: &Facts, admission: &Admission) ->
         .map_err(|refusal| scene.cut_off(&refusal))?;
     let standing = api.gate.policy.standing(caller.as_deref());
     let scene = scene.by(&standing);
-    let permit = judge(&request, &standing).map_err(|refusal| scene.cut_off(&refusal))?;
+    let permit = judge(&request, &standing, admission.findings.as_ref()).map_err(|refusal| scene.cut_off(&refusal))?;
     match permit.reach() {
         _ if api.gate.name != admission.api => Err(scene.cut_off(&Refusal::NoApi)),
         Reach::Only(filter) if *permit.reach() != admission.reach => {
-            Err(scene.cut_off(&Refusal::Denied(Denial::Unmet(filter.clone()))))
+            Err(scene.cut_off(&Refusal::Denied(Denial::Unmet {
+                filter: filter.clone(),
+                why: "it has changed since the stream was opened".into(),
+            })))
         }
         _ => Ok(()),
     }

@@ -61,6 +61,9 @@ pub(crate) enum UpstreamError {
     Broken(#[from] hyper::Error),
     #[error("{0}")]
     Unusable(String),
+    /// An error whose body cannot be shown to this caller. Its status can.
+    #[error("it answered {0}")]
+    Refused(StatusCode),
 }
 
 impl Client {

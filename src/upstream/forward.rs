@@ -1,13 +1,14 @@
 //! Sends a permitted request to the API. It takes a [`Permit`], and the method and path come from nowhere else.
 
 use std::fmt::Debug;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{ACCEPT_ENCODING, CONTENT_LENGTH, LOCATION};
-use http::{HeaderMap, HeaderName, HeaderValue, Request, Response, StatusCode, Uri};
+use http::header::{ACCEPT, ACCEPT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, LOCATION};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, Uri};
 use hyper::body::Body;
 
 use super::headers::{
@@ -16,7 +17,7 @@ use super::headers::{
 };
 use super::{Client, Endpoint, Outgoing, Reply, UpstreamError};
 use crate::gate::Permit;
-use crate::route::Category;
+use crate::route::{CanonicalPath, Category};
 
 /// Common servers refuse a header over 8 KB, so a longer list of groups is left out.
 const MAX_GROUPS_BYTES: usize = 7 << 10;
@@ -28,7 +29,11 @@ pub(crate) struct Upstream {
     pub(crate) login: Login,
     /// Further request headers to remove, in lower case.
     pub(crate) strip_headers: Vec<String>,
+    /// Cookies that cross in neither direction.
+    pub(crate) strip_cookies: Vec<String>,
     pub(crate) forward_groups: bool,
+    /// The most that is read of a reply that is filtered or looked up.
+    pub(crate) max_reply: usize,
     /// The longest wait for the head of an answer.
     pub(crate) timeout: Duration,
     /// The longest silence in a body or a WebSocket.
@@ -47,17 +52,39 @@ pub(crate) enum Login {
 
 /// A product's own way of telling its server who is calling.
 pub(crate) trait SignIn: Debug + Send + Sync {
+    /// Puts the credential on a request that is otherwise ready.
+    fn sign<'a>(
+        &'a self,
+        request: &'a mut Request<Outgoing>,
+        on_behalf: OnBehalf<'a>,
+        client: &'a Client,
+    ) -> Signing<'a>;
+
+    /// Hears the head of each answer to a signed request, and so learns when a login has run out.
+    fn heard(&self, _status: StatusCode, _headers: &HeaderMap) {}
+}
+
+pub(crate) type Signing<'a> = Pin<Box<dyn Future<Output = Result<(), UpstreamError>> + Send + 'a>>;
+
+#[derive(Clone, Copy)]
+pub(crate) enum OnBehalf<'a> {
     /// `own_key` is the caller's key, if it is one that the upstream issued.
-    fn header(&self, permit: &Permit, own_key: Option<&str>) -> Result<(HeaderName, HeaderValue), UpstreamError>;
+    Caller { permit: &'a Permit<'a>, own_key: Option<&'a str> },
+    /// A look-up, which must see every object and may change none.
+    Gateway,
 }
 
 /// What the upstream gets besides the permit's method and path.
 pub(crate) struct Forward<'a> {
     /// The client's headers, less its credentials.
     pub(crate) headers: HeaderMap,
+    /// Takes the place of the permit's path, where the route's handler has rewritten the request.
+    pub(crate) path: Option<&'a CanonicalPath<'a>>,
     pub(crate) query: Option<&'a str>,
     pub(crate) body: Outgoing,
     pub(crate) websocket: bool,
+    /// The reply will be filtered, so a `HEAD` is sent as the `GET` whose head it asks for.
+    pub(crate) needs_body: bool,
     pub(crate) request_id: HeaderValue,
     pub(crate) client_address: HeaderValue,
     pub(crate) host: Option<HeaderValue>,
@@ -74,8 +101,14 @@ impl Upstream {
         permit: &Permit<'_>,
         forward: Forward<'_>,
     ) -> Result<Response<Reply>, UpstreamError> {
-        let websocket = forward.websocket;
-        let request = self.request(permit, forward)?;
+        let (websocket, presented) = (forward.websocket, forward.presented);
+        let on_behalf = OnBehalf::Caller { permit, own_key: forward.own_key };
+        let mut request = self.request(permit, forward)?;
+        // Nobody was checked on a public route, so nobody is lent the gateway's rights there.
+        let is_signed = !permit.request().is_public() || matches!(self.login, Login::Callers);
+        if is_signed {
+            self.sign(&mut request, on_behalf, presented, client).await?;
+        }
         let frames = match request.body() {
             Outgoing::Streamed(_, frames) => Some(Arc::clone(frames)),
             Outgoing::Empty | Outgoing::Whole(_) => None,
@@ -97,11 +130,15 @@ impl Upstream {
             }
         };
 
+        if let (true, Login::Product(product)) = (is_signed, &self.login) {
+            product.heard(response.status(), response.headers());
+        }
         let switches = response.status() == StatusCode::SWITCHING_PROTOCOLS;
         if switches && !(websocket && headers::wants_websocket(response.headers())) {
             return Err(UpstreamError::Unusable("it switched to a protocol that was not asked for".into()));
         }
-        headers::clean_response(response.headers_mut());
+        headers::drop_hop_by_hop(response.headers_mut());
+        headers::drop_cookies(response.headers_mut(), &self.strip_cookies);
         if switches {
             headers::offer_websocket(response.headers_mut());
         }
@@ -115,9 +152,56 @@ impl Upstream {
         Ok(response)
     }
 
+    /// A question of the gateway's own. `target` is a path and query below the upstream's URL.
+    pub(crate) async fn look_up(
+        &self,
+        client: &Client,
+        method: Method,
+        target: &str,
+        json: Option<Bytes>,
+        presented: Option<&(HeaderName, HeaderValue)>,
+    ) -> Result<Response<Reply>, UpstreamError> {
+        let mut request = Request::builder()
+            .method(method)
+            .uri([self.endpoint.base_path(), target].concat())
+            .header(ACCEPT, "application/json");
+        if json.is_some() {
+            request = request.header(CONTENT_TYPE, "application/json");
+        }
+        let mut request = request
+            .body(json.map(Outgoing::Whole).unwrap_or_default())
+            .map_err(|error| UpstreamError::Unusable(error.to_string()))?;
+        self.sign(&mut request, OnBehalf::Gateway, presented, client).await?;
+        let response = tokio::time::timeout(self.timeout, client.send(&self.endpoint, request, true))
+            .await
+            .map_err(|_| UpstreamError::Timeout)??;
+        if let Login::Product(product) = &self.login {
+            product.heard(response.status(), response.headers());
+        }
+        Ok(response)
+    }
+
+    async fn sign(
+        &self,
+        request: &mut Request<Outgoing>,
+        on_behalf: OnBehalf<'_>,
+        presented: Option<&(HeaderName, HeaderValue)>,
+        client: &Client,
+    ) -> Result<(), UpstreamError> {
+        let header = match &self.login {
+            Login::None => None,
+            Login::Callers => presented.cloned(),
+            Login::Fixed(name, value) => Some((name.clone(), value.clone())),
+            Login::Product(product) => return product.sign(request, on_behalf, client).await,
+        };
+        header.map(|(name, value)| request.headers_mut().insert(name, value));
+        Ok(())
+    }
+
     fn request(&self, permit: &Permit, forward: Forward) -> Result<Request<Outgoing>, UpstreamError> {
         let mut headers = forward.headers;
         headers::clean_request(&mut headers, &self.strip_headers);
+        headers::drop_cookies(&mut headers, &self.strip_cookies);
         // The length is the body's own, never the client's word for it.
         if headers.remove(CONTENT_LENGTH).is_some()
             && let Some(length) = forward.body.size_hint().exact()
@@ -139,14 +223,6 @@ impl Upstream {
         let groups = caller.filter(|caller| self.forward_groups && !caller.groups.is_empty());
         let groups = groups.and_then(|caller| headers::names(caller.groups.iter().map(String::as_str)));
         let stranger = caller.filter(|caller| !permit.standing().policy().owns(&caller.source));
-        let credential = match &self.login {
-            Login::Callers => forward.presented.cloned(),
-            // Nobody was checked on a public route, so nobody is lent the gateway's rights there.
-            _ if permit.request().is_public() => None,
-            Login::None => None,
-            Login::Fixed(name, value) => Some((name.clone(), value.clone())),
-            Login::Product(product) => Some(product.header(permit, forward.own_key)?),
-        };
         let optional = [
             forward.host.map(|host| (X_FORWARDED_HOST, host)),
             caller.and_then(|caller| headers::names([caller.user.as_str()])).map(|user| (X_FORWARDED_USER, user)),
@@ -154,18 +230,22 @@ impl Upstream {
             stranger
                 .and_then(|caller| headers::names([caller.source.as_str()]))
                 .map(|source| (X_FORWARDED_SOURCE, source)),
-            credential,
         ];
         for (name, value) in optional.into_iter().flatten() {
             headers.insert(name, value);
         }
 
         let mark = if forward.query.is_some() { "?" } else { "" };
-        let target =
-            [self.endpoint.base_path(), permit.request().path().as_str(), mark, forward.query.unwrap_or_default()]
-                .concat();
+        let target = [
+            self.endpoint.base_path(),
+            forward.path.unwrap_or(permit.request().path()).as_str(),
+            mark,
+            forward.query.unwrap_or_default(),
+        ]
+        .concat();
         let mut request = Request::new(forward.body);
-        *request.method_mut() = permit.request().method().clone();
+        let method = permit.request().method();
+        *request.method_mut() = if forward.needs_body && method == Method::HEAD { Method::GET } else { method.clone() };
         *request.uri_mut() =
             Uri::from_maybe_shared(Bytes::from(target)).map_err(|error| UpstreamError::Unusable(error.to_string()))?;
         *request.headers_mut() = headers;

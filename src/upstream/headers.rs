@@ -1,8 +1,8 @@
 //! Which headers cross the gateway, and how the caller is named in them.
 
-use http::header::{CONNECTION, COOKIE, UPGRADE};
+use http::header::{CONNECTION, COOKIE, SET_COOKIE, UPGRADE};
 use http::{HeaderMap, HeaderName, HeaderValue};
-use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 use smallvec::SmallVec;
 
 pub(crate) const X_REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
@@ -88,8 +88,43 @@ pub(super) fn clean_request(headers: &mut HeaderMap, also: &[String]) {
     }
 }
 
-pub(super) fn clean_response(headers: &mut HeaderMap) {
+pub(crate) fn drop_hop_by_hop(headers: &mut HeaderMap) {
     remove(headers, |_| false);
+}
+
+/// Keeps the named cookies from crossing, in a request's `Cookie` or a response's `Set-Cookie`.
+pub(super) fn drop_cookies(headers: &mut HeaderMap, names: &[String]) {
+    if names.is_empty() {
+        return;
+    }
+    // Lenient servers also split at commas and spaces, so a cookie that hides one of the names goes too.
+    let is_named = |cookie: &str| {
+        let mut pairs = cookie.split([',', ' ', '\t']).map(|pair| pair.split('=').next().unwrap_or_default());
+        pairs.any(|name| {
+            names.iter().any(|named| named.eq_ignore_ascii_case(&percent_decode_str(name).decode_utf8_lossy()))
+        })
+    };
+    let mut texts = |name| {
+        let texts: Vec<_> = headers
+            .get_all(&name)
+            .iter()
+            .filter_map(|value| str::from_utf8(value.as_bytes()).ok())
+            .map(String::from)
+            .collect();
+        headers.remove(name);
+        texts
+    };
+    let (sent, set) = (texts(COOKIE), texts(SET_COOKIE));
+    let sent: Vec<_> =
+        sent.iter().flat_map(|line| line.split(';')).map(str::trim).filter(|cookie| !is_named(cookie)).collect();
+    let sent = (!sent.is_empty()).then(|| (COOKIE, sent.join("; ")));
+    let set = set
+        .into_iter()
+        .filter(|line| !is_named(line.split(';').next().unwrap_or_default()))
+        .map(|line| (SET_COOKIE, line));
+    for (name, value) in sent.into_iter().chain(set).filter_map(|(name, text)| Some((name, text.try_into().ok()?))) {
+        headers.append(name, value);
+    }
 }
 
 /// Removes the headers that belong to one connection, and those that `unwanted` picks.

@@ -6,7 +6,7 @@ use std::borrow::Cow;
 use std::fmt;
 
 use http::header::AUTHORIZATION;
-use http::{HeaderName, HeaderValue};
+use http::{HeaderValue, Request};
 use jsonwebtoken::{EncodingKey, Header};
 use secrecy::ExposeSecret;
 use serde::Serialize;
@@ -18,7 +18,7 @@ use crate::identity::now;
 use crate::policy::{Question, Standing};
 use crate::products::LoginSettings;
 use crate::route::Category;
-use crate::upstream::{SignIn, UpstreamError};
+use crate::upstream::{Client, OnBehalf, Outgoing, SignIn, Signing, UpstreamError};
 
 const LIFETIME_SECONDS: i64 = 60;
 const ADMIN_SCOPES: [&str; 3] = ["admin", "read", "write"];
@@ -88,7 +88,22 @@ impl Login {
 }
 
 impl SignIn for Login {
-    fn header(&self, permit: &Permit, own_key: Option<&str>) -> Result<(HeaderName, HeaderValue), UpstreamError> {
+    fn sign<'a>(&'a self, request: &'a mut Request<Outgoing>, on_behalf: OnBehalf<'a>, _: &'a Client) -> Signing<'a> {
+        let value = match on_behalf {
+            OnBehalf::Caller { permit, own_key } => self.authorization(permit, own_key),
+            OnBehalf::Gateway => self.bearer(Claims {
+                sub: "scopegate",
+                preferred_username: "scopegate",
+                scope: "read",
+                ..Claims::default()
+            }),
+        };
+        Box::pin(std::future::ready(value.map(|value| drop(request.headers_mut().insert(AUTHORIZATION, value)))))
+    }
+}
+
+impl Login {
+    fn authorization(&self, permit: &Permit, own_key: Option<&str>) -> Result<HeaderValue, UpstreamError> {
         let standing = permit.standing();
         let mut scopes = scopes(standing);
         // `admin` and `admin:…` may write for any customer, and see everyone's keys.
@@ -106,7 +121,7 @@ impl SignIn for Login {
 
         // Where policy adds and takes nothing, Alerta sees its own key, and so counts its use and notices its deletion.
         if let Some(key) = own_key.filter(|_| !is_demoted && standing.roles().next().is_none()) {
-            return Ok((AUTHORIZATION, sensitive(Some(format!("Key {key}")))?));
+            return sensitive(Some(format!("Key {key}")));
         }
         let name = self.name(permit);
         let own_claims = standing.caller().filter(|caller| caller.source == UPSTREAM).map(|caller| &caller.claims);
@@ -121,7 +136,7 @@ impl SignIn for Login {
             customers: permit.carried(),
             profile: profile.map(|(claim, value)| (claim.clone(), value.clone())).collect(),
         };
-        Ok((AUTHORIZATION, self.bearer(claims)?))
+        self.bearer(claims)
     }
 }
 

@@ -1,0 +1,136 @@
+//! The keys of a route that speak of its objects: `restriction`, `lookup`, `also_require` and `visible_rows`.
+
+use crate::products;
+use crate::route::{
+    AlsoRequire, BodyCheck, Hook, Lookup, Origin, Pattern, Pushdown, Restriction, Rows, Several, Template, Visible,
+    json_path,
+};
+use crate::source::Report;
+use crate::source::toml::{Item, Table};
+
+/// Where the variables of a template may come from, besides the path.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Known {
+    Request,
+    RequestAndLookup,
+    Row,
+}
+
+pub(super) fn template(item: Item, pattern: &Pattern, known: Known, report: &mut Report) -> Option<Template> {
+    let parse = |text: &str| {
+        let template = Template::parse(text, pattern)?;
+        let fits = |origin: &Origin| match origin {
+            Origin::Path(_) => true,
+            Origin::Query(_) | Origin::Body(_) => known != Known::Row,
+            Origin::Lookup(_) => known == Known::RequestAndLookup,
+            Origin::Row(_) | Origin::Key => known == Known::Row,
+        };
+        let is_known = template.origins().all(fits);
+        is_known.then_some(template).ok_or_else(|| format!("`{text}` has a variable that is not known here"))
+    };
+    item.parsed(report, parse).map(|template| template.value)
+}
+
+pub(super) fn hook(item: Item, report: &mut Report) -> Option<Hook> {
+    item.choice(&products::handlers().map(|handler| (handler.hook.name, handler.hook)).collect::<Vec<_>>(), report)
+}
+
+/// A word, or a table of ways.
+pub(super) fn restriction(item: Item, pattern: &Pattern, report: &mut Report) -> Option<Restriction> {
+    if !item.is_table() {
+        let (unneeded, credential) = item
+            .choice(&[("deny", (false, false)), ("unneeded", (true, false)), ("credential", (false, true))], report)?;
+        return Some(Restriction { unneeded, credential, ..Restriction::default() });
+    }
+    let mut table = item.table(report)?;
+    let ways = Restriction {
+        unneeded: false,
+        credential: table.flag("credential", report).unwrap_or(false),
+        query: table.get("query").and_then(|item| pushdown(item, report)),
+        reply: table.table("reply", report).map(|mut reply| {
+            let rows = rows(&mut reply, report);
+            reply.finish(report);
+            rows
+        }),
+        body: table.get("body").and_then(|item| body_check(item, report)),
+        lookup: table.get("lookup").and_then(|item| lookup(item, pattern, report)),
+    };
+    if ways.body.as_ref().is_some_and(|body| body.partial) && ways.lookup.is_none() {
+        report.error(table.place(), "a `partial` body is judged laid over the stored object, so it needs `lookup`");
+    }
+    table.finish(report);
+    Some(ways)
+}
+
+/// A path, or `{ get, object }`.
+pub(super) fn lookup(item: Item, pattern: &Pattern, report: &mut Report) -> Option<Lookup> {
+    if !item.is_table() {
+        return Some(Lookup { target: template(item, pattern, Known::Request, report)?, object: Vec::new() });
+    }
+    let mut table = item.table(report)?;
+    let target = table.require("get", report).and_then(|item| template(item, pattern, Known::Request, report));
+    let object = path(&mut table, "object", report);
+    table.finish(report);
+    Some(Lookup { target: target?, object })
+}
+
+pub(super) fn also_require(item: Item, pattern: &Pattern, report: &mut Report) -> Vec<AlsoRequire> {
+    let read = |item: &Item| {
+        let mut table = item.table(report)?;
+        let permission = table.require("permission", report).and_then(|item| item.string(report));
+        let resource = table.get("resource").and_then(|item| template(item, pattern, Known::RequestAndLookup, report));
+        table.finish(report);
+        Some(AlsoRequire { permission: permission?, resource })
+    };
+    item.list().iter().filter_map(read).collect()
+}
+
+pub(super) fn visible(item: Item, pattern: &Pattern, report: &mut Report) -> Option<Visible> {
+    let mut table = item.table(report)?;
+    let rows = rows(&mut table, report);
+    let permission = table.require("permission", report).and_then(|item| item.string(report));
+    let resource = table.require("resource", report).and_then(|item| template(item, pattern, Known::Row, report));
+    table.finish(report);
+    Some(Visible { rows, permission: permission?, resource: resource? })
+}
+
+fn pushdown(item: Item, report: &mut Report) -> Option<Pushdown> {
+    if !item.is_table() {
+        return hook(item, report).map(Pushdown::Dialect);
+    }
+    let mut table = item.table(report)?;
+    let names = table.require("parameters", report).map(|item| item.strings(report)).unwrap_or_default();
+    let several = table
+        .get("several")
+        .and_then(|item| item.choice(&[("repeated", Several::Repeated), ("commas", Several::Commas)], report));
+    table.finish(report);
+    Some(Pushdown::Parameters {
+        names: names.into_iter().map(|name| name.value).collect(),
+        several: several.unwrap_or(Several::Never),
+    })
+}
+
+/// `true`, or `{ object, partial }`.
+fn body_check(item: Item, report: &mut Report) -> Option<BodyCheck> {
+    if let Some(is_checked) = item.as_flag() {
+        return is_checked.then(BodyCheck::default);
+    }
+    let mut table = item.table(report)?;
+    let check = BodyCheck {
+        object: path(&mut table, "object", report),
+        partial: table.flag("partial", report).unwrap_or(false),
+    };
+    table.finish(report);
+    Some(check)
+}
+
+fn rows(table: &mut Table, report: &mut Report) -> Rows {
+    let [keep, total, paging] =
+        ["keep", "total", "paging"].map(|key| table.strings(key, report).into_iter().map(|name| name.value).collect());
+    let more = table.string("more", report).map(|name| name.value);
+    Rows { path: path(table, "rows", report), object: path(table, "object", report), keep, total, paging, more }
+}
+
+fn path(table: &mut Table, key: &'static str, report: &mut Report) -> Vec<String> {
+    table.string(key, report).map(|text| json_path(&text)).unwrap_or_default()
+}

@@ -1,0 +1,143 @@
+//! A request on its way to the upstream, while it can still be read and changed.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE};
+use http::{HeaderMap, HeaderValue, Method, Uri};
+use http_body_util::{BodyExt, LengthLimitError, Limited};
+use hyper::body::Body;
+use serde_json::Value;
+
+use super::{Stop, json};
+use crate::identity::Credential;
+use crate::route::CanonicalPath;
+use crate::upstream::{Outgoing, drop_hop_by_hop};
+
+/// For a client to send a body that is inspected.
+const BODY_TIMEOUT: Duration = Duration::from_secs(30);
+
+#[derive(Debug)]
+pub(crate) struct Draft {
+    /// The client's headers, less its credentials.
+    pub(crate) headers: HeaderMap,
+    /// The caller's credential, for a handler that hands it back at a login.
+    pub(crate) credential: Option<Credential>,
+    /// Takes the place of the judged path, where a handler has moved a name out of it or pinned one down.
+    pub(crate) path: Option<CanonicalPath<'static>>,
+    /// The most that is read of a body.
+    pub(crate) max_body: usize,
+    pub(super) method: Method,
+    uri: Uri,
+    /// Takes the place of the query in `uri`.
+    query: Option<Option<String>>,
+    /// `None` where there is no request but only a question about one.
+    body: Option<Outgoing>,
+}
+
+impl Draft {
+    pub(crate) fn new(method: Method, uri: Uri, headers: HeaderMap, body: Option<Outgoing>) -> Self {
+        Self { headers, credential: None, path: None, max_body: 0, method, uri, query: None, body }
+    }
+
+    pub(crate) fn query(&self) -> Option<&str> {
+        self.query.as_ref().map_or(self.uri.query(), Option::as_deref)
+    }
+
+    pub(crate) fn set_query(&mut self, query: Option<String>) {
+        self.query = Some(query.filter(|query| !query.is_empty()));
+    }
+
+    /// Both at once, for taking credentials out.
+    pub(crate) fn headers_and_query(&mut self) -> (&mut HeaderMap, Option<&str>) {
+        (&mut self.headers, self.query.as_ref().map_or(self.uri.query(), Option::as_deref))
+    }
+
+    /// `path` is spelled as in a URL; see [`super::encode`].
+    pub(crate) fn set_path(&mut self, path: &str) -> Result<(), Stop> {
+        self.path = Some(CanonicalPath::parse(path).map_err(|error| Stop::BadRequest(error.to_string()))?.into_owned());
+        Ok(())
+    }
+
+    pub(crate) fn has_body(&self) -> bool {
+        self.body.as_ref().is_some_and(|body| !body.is_end_stream())
+    }
+
+    /// The whole body, up to the API's limit.
+    pub(crate) async fn bytes(&mut self) -> Result<Bytes, Stop> {
+        let body = self.body.as_mut().ok_or(Stop::Offline)?;
+        if let Outgoing::Whole(bytes) = body {
+            return Ok(bytes.clone());
+        }
+        if body.size_hint().lower() > self.max_body as u64 {
+            return Err(Stop::TooLarge(self.max_body));
+        }
+        if self.headers.get_all(CONTENT_ENCODING).iter().any(|coding| coding != "identity") {
+            return Err(Stop::Unsupported("uncompressed"));
+        }
+        let reading = Limited::new(std::mem::take(body), self.max_body).collect();
+        let bytes = match tokio::time::timeout(BODY_TIMEOUT, reading).await {
+            Ok(Ok(collected)) => collected.to_bytes(),
+            Ok(Err(error)) if error.is::<LengthLimitError>() => return Err(Stop::TooLarge(self.max_body)),
+            _ => return Err(Stop::BadRequest("the body did not arrive whole".into())),
+        };
+        self.body = Some(Outgoing::Whole(bytes.clone()));
+        Ok(bytes)
+    }
+
+    /// The body as JSON, or `null` if it is empty. Its bytes go on unchanged, and labelled so that no server reads
+    /// them as a form or in another character set.
+    pub(crate) async fn json(&mut self) -> Result<Value, Stop> {
+        let bytes = self.bytes().await?;
+        if bytes.is_empty() {
+            return Ok(Value::Null);
+        }
+        let value = json::strict(&bytes).map_err(|cause| match self.media_type() {
+            Some(kind) if !kind.ends_with("json") => Stop::Unsupported("JSON"),
+            _ => Stop::BadRequest(format!("the body cannot be checked: {cause}")),
+        })?;
+        self.set_body("application/json", bytes);
+        Ok(value)
+    }
+
+    /// Numbers beyond 64 bits lose digits here, so change a body only where that cannot matter.
+    pub(crate) fn set_json(&mut self, value: &Value) {
+        self.set_body("application/json", value.to_string().into());
+    }
+
+    pub(crate) fn set_body(&mut self, content_type: &'static str, bytes: Bytes) {
+        self.headers.insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+        self.headers.insert(CONTENT_LENGTH, bytes.len().into());
+        self.headers.remove(CONTENT_ENCODING);
+        if self.body.is_some() {
+            self.body = Some(Outgoing::Whole(bytes));
+        }
+    }
+
+    /// Takes the headers and the body out, to be sent.
+    pub(crate) fn take(&mut self) -> (HeaderMap, Outgoing) {
+        (std::mem::take(&mut self.headers), self.body.take().unwrap_or_default())
+    }
+
+    /// The `Content-Type` without its parameters, in lower case.
+    pub(super) fn media_type(&self) -> Option<String> {
+        let whole = String::from_utf8_lossy(self.headers.get(CONTENT_TYPE)?.as_bytes());
+        whole.split(';').next().map(|kind| kind.trim().to_ascii_lowercase())
+    }
+
+    /// From here on a client's `Connection` can no longer take away a header that inspection sets or relies on.
+    pub(super) fn settle_headers(&mut self) {
+        drop_hop_by_hop(&mut self.headers);
+        if let Some(first) = self.headers.get(CONTENT_TYPE).cloned() {
+            self.headers.insert(CONTENT_TYPE, first);
+        }
+    }
+
+    /// A part of a reply, or word that it has not changed, would tell of rows that are hidden.
+    pub(super) fn ask_for_plain_reply(&mut self) {
+        self.headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+        for name in ["range", "if-range", "if-match", "if-none-match", "if-modified-since", "if-unmodified-since"] {
+            self.headers.remove(name);
+        }
+    }
+}

@@ -1,0 +1,196 @@
+//! Looks into requests and replies, on the routes that need it.
+//!
+//! Before the decision, [`find`] reads the facts that it needs. After it, [`prepare`] meets the permit's obligation:
+//! it pushes the filter into the query, checks the body, looks the object up, or plans to filter the reply. A product
+//! adds to either step through a [`Handler`]. Whatever cannot be done whole ends in a [`Stop`].
+
+mod asker;
+mod draft;
+mod facts;
+pub(crate) mod json;
+mod parameters;
+mod reply;
+mod rows;
+mod ways;
+
+use std::pin::Pin;
+
+use bytes::Bytes;
+use http::StatusCode;
+
+pub(crate) use asker::{Asker, encode};
+pub(crate) use draft::Draft;
+pub(crate) use reply::{LineFilter, filter_lines, rewrite};
+pub(crate) use rows::filter_rows;
+
+use crate::gate::{Findings, Permit, Routed};
+use crate::policy::Standing;
+use crate::route::{Finds, Hook, Pushdown};
+use crate::upstream::UpstreamError;
+
+/// Why a request goes no further. No text in it may hold a secret, or anything about an object that is hidden.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Stop {
+    /// 403. The text is for the caller.
+    #[error("{0}")]
+    Forbidden(String),
+    /// 400. The text is for the caller.
+    #[error("{0}")]
+    BadRequest(String),
+    /// 404, in the same words as [`Self::Missing`].
+    #[error("the object is outside the caller's reach")]
+    Hidden,
+    #[error("the object does not exist")]
+    Missing,
+    #[error("the body is larger than the {0} bytes that this route inspects")]
+    TooLarge(usize),
+    /// 415.
+    #[error("this route inspects the body, which must be {0}")]
+    Unsupported(&'static str),
+    #[error(transparent)]
+    Upstream(#[from] UpstreamError),
+    /// There is no body or upstream to ask, as in `explain`.
+    #[error("it takes the request's body, or a look-up")]
+    Offline,
+}
+
+/// One of a handler's steps.
+pub(crate) type Step<'a, T> = Pin<Box<dyn Future<Output = Result<T, Stop>> + Send + 'a>>;
+
+/// Product code that routes can name: as their `handler`, for every caller, or as the `query` of their `restriction`,
+/// for restricted callers alone.
+#[derive(Clone, Copy)]
+pub(crate) struct Handler {
+    pub(crate) hook: Hook,
+    /// Runs before the decision, unless the hook finds nothing. It must leave in the draft exactly what it read.
+    pub(crate) find: for<'a> fn(&'a Routed<'a>, &'a Standing<'a>, &'a mut Draft, &'a Asker) -> Step<'a, Findings>,
+    /// Runs after the decision, and before the request is recorded and sent.
+    pub(crate) prepare: for<'a> fn(&'a Permit<'a>, &'a mut Draft, &'a Asker) -> Step<'a, Plan>,
+}
+
+/// Finds a handler by the name in a route.
+pub(crate) type Handlers = fn(&str) -> Option<&'static Handler>;
+
+/// What becomes of a permitted request.
+#[derive(Default)]
+pub(crate) struct Plan {
+    /// The gateway answers, with this status, content type and body, and the upstream is not asked.
+    pub(crate) answer: Option<(StatusCode, &'static str, Bytes)>,
+    /// The reply is read whole, and each of these makes a new one of it.
+    pub(crate) rewrites: Vec<Rewrite>,
+    /// The reply is an endless stream of lines, of which this picks some.
+    pub(crate) lines: Option<Box<dyn LineFilter>>,
+}
+
+/// Gets the reply's status and its decompressed body, whatever the status is.
+pub(crate) type Rewrite = Box<dyn FnOnce(&Permit, StatusCode, Bytes) -> Result<(StatusCode, Bytes), Stop> + Send>;
+
+impl Handler {
+    /// A handler that does nothing and can meet no filter, to be filled in.
+    pub(crate) const fn named(name: &'static str) -> Self {
+        Self {
+            hook: Hook { name, finds: Finds::Nothing, accepts: |_| Err("its `query` is not a dialect".into()) },
+            find: |_, _, _, _| Box::pin(async { Ok(Findings::default()) }),
+            prepare: |_, _, _| Box::pin(async { Ok(Plan::default()) }),
+        }
+    }
+}
+
+impl Plan {
+    pub(crate) fn answer_json(status: StatusCode, body: &serde_json::Value) -> Self {
+        Self { answer: Some((status, "application/json", body.to_string().into())), ..Self::default() }
+    }
+
+    pub(crate) fn rewrite(
+        rewrite: impl FnOnce(&Permit, StatusCode, Bytes) -> Result<(StatusCode, Bytes), Stop> + Send + 'static,
+    ) -> Self {
+        Self { rewrites: vec![Box::new(rewrite)], ..Self::default() }
+    }
+
+    pub(crate) fn reads_reply(&self) -> bool {
+        !self.rewrites.is_empty() || self.lines.is_some()
+    }
+
+    fn then(mut self, next: Self) -> Self {
+        self.rewrites.extend(next.rewrites);
+        Self { answer: self.answer.or(next.answer), rewrites: self.rewrites, lines: self.lines.or(next.lines) }
+    }
+}
+
+impl Stop {
+    /// 502: the upstream's reply is not what the route says, so none of it is shown. `what` is for the operator.
+    pub(crate) fn unknown_shape(what: impl std::fmt::Display) -> Self {
+        Self::Upstream(UpstreamError::Unusable(format!("its reply cannot be checked: {what}")))
+    }
+}
+
+/// Reads what the decision needs from the request's parameters and body, and from the upstream.
+pub(crate) async fn find(
+    request: &Routed<'_>,
+    standing: &Standing<'_>,
+    draft: &mut Draft,
+    asker: &Asker,
+    handlers: Handlers,
+) -> Result<Findings, Stop> {
+    draft.settle_headers();
+    let mut findings = facts::from_templates(request, draft, asker).await?;
+    if let Some(hook) =
+        request.route().and_then(|route| route.traits.handler).filter(|hook| hook.finds != Finds::Nothing)
+    {
+        let found = (handler(hook, handlers)?.find)(request, standing, draft, asker).await?;
+        findings.checks.extend(found.checks);
+        (findings.resource, findings.parent) = (found.resource.or(findings.resource), found.parent.or(findings.parent));
+    }
+    Ok(findings)
+}
+
+/// Whether [`prepare`] has anything to do. Most requests need not pay for finding that out the long way.
+pub(crate) fn has_work(permit: &Permit) -> bool {
+    let traits = &permit.route().traits;
+    permit.obligation().filter().is_some() || traits.handler.is_some() || traits.visible.is_some()
+}
+
+/// Runs the route's handler, then meets the permit's obligation in each way that the route names.
+pub(crate) async fn prepare(
+    permit: &Permit<'_>,
+    draft: &mut Draft,
+    asker: &Asker,
+    handlers: Handlers,
+) -> Result<Plan, Stop> {
+    draft.settle_headers();
+    let (traits, mut plan) = (&permit.route().traits, Plan::default());
+    if let Some(hook) = traits.handler {
+        plan = (handler(hook, handlers)?.prepare)(permit, draft, asker).await?;
+    }
+    if let Some(visible) = &traits.visible {
+        plan = plan.then(ways::visible_rows(visible, draft).await?);
+    }
+    if let Some(filter) = permit.obligation().filter() {
+        let ways = &traits.restriction;
+        let stored = match &ways.lookup {
+            Some(lookup) => Some(ways::look_up(lookup, permit, draft, asker).await?),
+            None => None,
+        };
+        if let Some(check) = &ways.body {
+            ways::check_body(check, stored.as_ref(), filter, permit, draft).await?;
+        }
+        match &ways.query {
+            Some(Pushdown::Parameters { names, several }) => ways::push_down(filter, names, *several, draft).await?,
+            Some(Pushdown::Dialect(hook)) => {
+                plan = plan.then((handler(*hook, handlers)?.prepare)(permit, draft, asker).await?)
+            }
+            None => {}
+        }
+        if let Some(rows) = &ways.reply {
+            plan = plan.then(ways::admitted_rows(rows, draft).await?);
+        }
+    }
+    if plan.reads_reply() {
+        draft.ask_for_plain_reply();
+    }
+    Ok(plan)
+}
+
+fn handler(hook: Hook, handlers: Handlers) -> Result<&'static Handler, Stop> {
+    handlers(hook.name).ok_or_else(|| Stop::Forbidden("this route cannot be served".into()))
+}

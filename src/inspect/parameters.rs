@@ -1,0 +1,120 @@
+//! A request's parameters, from its query and its form. What is read is encoded afresh, so no second spelling is left.
+
+use http::Method;
+
+use super::{Draft, Stop, encode};
+use crate::identity::parameters as decode;
+
+const FORM: &str = "application/x-www-form-urlencoded";
+
+pub(crate) type Parameters = Vec<(String, String)>;
+
+impl Draft {
+    /// Those of the query, then those of a form. Any other body but JSON is refused: a server might find more in it.
+    pub(crate) async fn parameters(&mut self) -> Result<Parameters, Stop> {
+        let form = self.form().await?;
+        Ok(decode(self.query())
+            .chain(decode(form.as_deref()))
+            .map(|(_, name, value)| (name.into(), value.into()))
+            .collect())
+    }
+
+    /// Replaces all parameters. They go into the form if the request has one, and else into the query.
+    pub(crate) fn set_parameters(&mut self, parameters: &[(String, String)]) {
+        let text = parameters
+            .iter()
+            .map(|(name, value)| format!("{}={}", encode(name), encode(value)))
+            .collect::<Vec<_>>()
+            .join("&");
+        if self.method == Method::POST && self.media_type().as_deref() == Some(FORM) {
+            self.set_query(None);
+            self.set_body(FORM, text.into());
+        } else {
+            self.set_query(Some(text));
+        }
+    }
+
+    /// Every value of a parameter on which a decision rests. Whatever a lenient server could take for the same
+    /// parameter is refused: another case, a name with brackets, or a field of a JSON body.
+    pub(crate) async fn values_of(&mut self, name: &str) -> Result<Vec<String>, Stop> {
+        let all = self.parameters().await?;
+        let body = if self.has_body() && self.media_type().as_deref() != Some(FORM) {
+            self.json().await?
+        } else {
+            Default::default()
+        };
+        let mut others = all
+            .iter()
+            .map(|(other, _)| other)
+            .filter(|other| *other != name)
+            .chain(body.as_object().into_iter().flat_map(|body| body.keys()));
+        if others.any(|other| looks_like(other, name)) {
+            return Err(Stop::BadRequest(format!("the parameter `{name}` is also given in another spelling or place")));
+        }
+        self.set_parameters(&all);
+        Ok(all.into_iter().filter(|(other, _)| other == name).map(|(_, value)| value).collect())
+    }
+
+    /// The same, for a parameter that may come only once.
+    pub(crate) async fn value_of(&mut self, name: &str) -> Result<Option<String>, Stop> {
+        let mut values = self.values_of(name).await?;
+        if values.len() > 1 {
+            Err(Stop::BadRequest(format!("the parameter `{name}` is given twice")))
+        } else {
+            Ok(values.pop())
+        }
+    }
+
+    /// Takes a parameter out, and leaves the others where they are.
+    pub(crate) async fn take_parameter(&mut self, name: &str) -> Result<Option<String>, Stop> {
+        self.settle_headers();
+        let mut taken = Vec::new();
+        let mut without = |text: Option<&str>| {
+            let (named, others): (Vec<_>, Vec<_>) = decode(text).partition(|(_, other, _)| looks_like(other, name));
+            taken.extend(named.into_iter().map(|(_, _, value)| value.into_owned()));
+            others
+                .iter()
+                .map(|(_, name, value)| format!("{}={}", encode(name), encode(value)))
+                .collect::<Vec<_>>()
+                .join("&")
+        };
+        if let Some(form) = self.form().await? {
+            self.set_body(FORM, without(Some(&form)).into());
+        }
+        self.set_query(Some(without(self.query())));
+        if taken.len() > 1 {
+            Err(Stop::BadRequest(format!("the parameter `{name}` is given twice")))
+        } else {
+            Ok(taken.pop())
+        }
+    }
+
+    async fn form(&mut self) -> Result<Option<String>, Stop> {
+        if !self.has_body() {
+            return Ok(None);
+        }
+        let bytes = self.bytes().await?;
+        match self.media_type().as_deref() {
+            _ if bytes.is_empty() => Ok(None),
+            Some(FORM) if self.method == Method::POST => {
+                String::from_utf8(bytes.into()).map(Some).map_err(|_| Stop::BadRequest("the form is not UTF-8".into()))
+            }
+            Some("application/json") => self.json().await.map(|_| None),
+            _ => Err(Stop::Unsupported("JSON, or the URL-encoded form of a POST")),
+        }
+    }
+}
+
+/// Whether some server would take `other` for `name`.
+pub(super) fn looks_like(other: &str, name: &str) -> bool {
+    let plain = |text: &str| {
+        text.split(['[', '\0'])
+            .next()
+            .unwrap_or_default()
+            .trim()
+            .replace(['.', ' ', '-'], "_")
+            .to_uppercase()
+            .to_lowercase()
+    };
+    plain(other) == plain(name)
+}

@@ -1,0 +1,74 @@
+//! Takes rows out of a reply. Those that stay keep their bytes, and only one is parsed at a time.
+
+use bytes::Bytes;
+use http::StatusCode;
+use serde_json::Value;
+use serde_json::value::RawValue;
+
+use super::{Stop, json};
+use crate::route::Rows;
+use crate::upstream::UpstreamError;
+
+/// Keeps the rows for which `admits` is true. It gets each row whole, and its key if the rows are an object's members.
+///
+/// The body of an error is never shown, since nothing says what is in it.
+pub(crate) fn filter_rows(
+    rows: &Rows,
+    status: StatusCode,
+    body: &[u8],
+    mut admits: impl FnMut(Option<&str>, &Value) -> Result<bool, Stop>,
+) -> Result<(StatusCode, Bytes), Stop> {
+    match status {
+        StatusCode::OK => {}
+        _ if status.is_client_error() || status.is_server_error() => return Err(UpstreamError::Refused(status).into()),
+        _ => return Err(Stop::unknown_shape(format_args!("its status is {status}"))),
+    }
+    let mut out = Vec::with_capacity(body.len());
+    descend(rows, 0, json::raw(body)?, &mut out, &mut admits)?;
+    Ok((status, out.into()))
+}
+
+/// Copies the part of the reply that lies `depth` steps down the path to the rows, and returns how many it kept.
+fn descend(
+    rows: &Rows,
+    depth: usize,
+    part: &RawValue,
+    out: &mut Vec<u8>,
+    admits: &mut impl FnMut(Option<&str>, &Value) -> Result<bool, Stop>,
+) -> Result<usize, Stop> {
+    let (above, below) = rows.path.split_at_checked(depth).unwrap_or_default();
+    let Some(step) = below.first() else {
+        // Go writes an empty list as `null`.
+        if part.get() == "null" {
+            json::copy(part, out);
+            return Ok(0);
+        }
+        return json::rebuild(part, out, |key, row, out| Ok(admits(key, &json::parse(row)?)? && json::copy(row, out)));
+    };
+
+    let dotted = |key: &str| above.iter().map(String::as_str).chain([key]).collect::<Vec<_>>().join(".");
+    let (mut kept, mut totals) = (None, Vec::new());
+    json::rebuild(part, out, |key, member, out| {
+        let key = key.ok_or_else(|| Stop::unknown_shape(format_args!("it has a list where `{step}` should be")))?;
+        let name = dotted(key);
+        if rows.more.as_ref() == Some(&name) && !["false", "null", "0", "\"\""].contains(&member.get()) {
+            return Err(Stop::unknown_shape("the upstream left rows out"));
+        }
+        if key == step {
+            kept = Some(descend(rows, depth + 1, member, out, admits)?);
+        } else if rows.total.contains(&name) {
+            totals.push(Value::from(key));
+            return Ok(false);
+        } else {
+            return Ok((rows.keep.contains(&name) || rows.more.as_ref() == Some(&name)) && json::copy(member, out));
+        }
+        Ok(true)
+    })?;
+    let kept = kept.ok_or_else(|| Stop::unknown_shape(format_args!("it has no `{step}`")))?;
+    // A total may come before its rows, so each is written last, in place of the closing brace.
+    for key in totals {
+        out.pop();
+        out.extend(format!(",{key}:{kept}}}").bytes());
+    }
+    Ok(kept)
+}

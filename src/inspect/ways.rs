@@ -1,0 +1,141 @@
+//! The four ways of meeting a restriction, for routes that name them as data.
+
+use serde_json::{Map, Value};
+
+use super::parameters::looks_like;
+use super::{Asker, Draft, Plan, Stop, facts, filter_rows, json};
+use crate::filter::Filter;
+use crate::gate::Permit;
+use crate::policy::Question;
+use crate::route::{self, BodyCheck, Lookup, Origin, Rows, Several, Variable, Visible, json_path};
+
+/// Narrows each parameter to the values that both the filter and the caller's own request admit.
+pub(super) async fn push_down(
+    filter: &Filter,
+    names: &[String],
+    several: Several,
+    draft: &mut Draft,
+) -> Result<(), Stop> {
+    for (name, mut values) in route::parameters(filter, names, several).map_err(|_| Stop::Forbidden(OUTSIDE.into()))? {
+        let asked = draft.values_of(name).await?;
+        let asked: Vec<_> =
+            asked.iter().flat_map(|text| text.split(move |c| c == ',' && several == Several::Commas)).collect();
+        values.retain(|value| asked.is_empty() || asked.contains(&value.as_str()));
+        if values.is_empty() {
+            return Err(Stop::Forbidden(OUTSIDE.into()));
+        }
+        let values = if several == Several::Commas { vec![values.join(",")] } else { values };
+        let mut all = draft.parameters().await?;
+        all.retain(|(other, _)| other != name);
+        all.extend(values.into_iter().map(|value| (name.into(), value)));
+        draft.set_parameters(&all);
+    }
+    Ok(())
+}
+
+/// The stored object, if it is within reach. One that is not looks like one that does not exist.
+pub(super) async fn look_up(
+    lookup: &Lookup,
+    permit: &Permit<'_>,
+    draft: &mut Draft,
+    asker: &Asker,
+) -> Result<Map<String, Value>, Stop> {
+    match facts::fetch(lookup, permit.request(), draft, asker).await? {
+        Some(Value::Object(object)) if permit.admits(&object) => Ok(object),
+        Some(_) => Err(Stop::Hidden),
+        None => Err(Stop::Missing),
+    }
+}
+
+pub(super) async fn check_body(
+    check: &BodyCheck,
+    stored: Option<&Map<String, Value>>,
+    filter: &Filter,
+    permit: &Permit<'_>,
+    draft: &mut Draft,
+) -> Result<(), Stop> {
+    let body = draft.json().await?;
+    let columns: Vec<_> = filter.tests().iter().map(|test| json_path(&test.column)).collect();
+    facts::refuse_in_query(columns.iter().flatten().chain(&check.object).map(String::as_str), draft)?;
+    for object in json::each_at(&body, &check.object)? {
+        for column in &columns {
+            json::each_at(object, column)?;
+        }
+        let object = object
+            .as_object()
+            .ok_or_else(|| Stop::BadRequest("the body does not have the object that this route checks".into()))?;
+        let is_admitted = match stored.filter(|_| check.partial) {
+            None => permit.admits(object),
+            // The upstream may replace a nested object or merge into it, so both must stay within reach.
+            Some(stored) => [false, true].into_iter().all(|deep| permit.admits(&merged(stored.clone(), object, deep))),
+        };
+        if !is_admitted {
+            return Err(Stop::Forbidden(OUTSIDE.into()));
+        }
+    }
+    Ok(())
+}
+
+pub(super) async fn admitted_rows(rows: &Rows, draft: &mut Draft) -> Result<Plan, Stop> {
+    refuse_paging(rows, draft).await?;
+    let rows = rows.clone();
+    Ok(Plan::rewrite(move |permit, status, body| {
+        filter_rows(&rows, status, &body, |_, row| {
+            let object = json::at(row, &rows.object).and_then(Value::as_object);
+            Ok(permit.admits(object.ok_or_else(|| Stop::unknown_shape("a row is not an object"))?))
+        })
+    }))
+}
+
+pub(super) async fn visible_rows(visible: &Visible, draft: &mut Draft) -> Result<Plan, Stop> {
+    refuse_paging(&visible.rows, draft).await?;
+    let Visible { rows, permission, resource } = visible.clone();
+    Ok(Plan::rewrite(move |permit, status, body| {
+        let params = permit.request().matched().map(|matched| matched.params.as_slice()).unwrap_or_default();
+        let columns = &permit.request().gate().policy.definition().columns;
+        filter_rows(&rows, status, &body, |key, row| {
+            let value = |variable: &Variable| {
+                let found = match &variable.origin {
+                    Origin::Key => key.map(String::from),
+                    Origin::Row(path) => json::at(row, path).and_then(facts::name),
+                    Origin::Path(at) => params.get(*at).map(ToString::to_string),
+                    Origin::Query(_) | Origin::Body(_) | Origin::Lookup(_) => None,
+                };
+                found.map(|text| vec![text]).ok_or_else(|| Stop::unknown_shape("a row has no name"))
+            };
+            let name = resource.fill(value)?.and_then(|mut names| names.pop());
+            let allowed = name.and_then(|name| permit.standing().ask(Question::new(&permission, Some(&name))).ok());
+            let object = json::at(row, &rows.object).and_then(Value::as_object);
+            Ok(allowed.is_some_and(|allowed| {
+                allowed.reach.filter().is_none() || object.is_some_and(|object| allowed.reach.admits(object, columns))
+            }))
+        })
+    }))
+}
+
+const OUTSIDE: &str = "the request is about an object outside your reach";
+
+async fn refuse_paging(rows: &Rows, draft: &mut Draft) -> Result<(), Stop> {
+    if rows.paging.is_empty() {
+        return Ok(());
+    }
+    let all = draft.parameters().await?;
+    draft.set_parameters(&all);
+    match rows.paging.iter().find(|name| all.iter().any(|(other, _)| looks_like(other, name))) {
+        Some(name) => {
+            Err(Stop::Forbidden(format!("your access is limited to some objects, so `{name}` cannot be used here")))
+        }
+        None => Ok(()),
+    }
+}
+
+fn merged(mut object: Map<String, Value>, changes: &Map<String, Value>, deep: bool) -> Map<String, Value> {
+    for (key, change) in changes {
+        let value = match (object.remove(key), change) {
+            (Some(Value::Object(inner)), Value::Object(changes)) if deep => merged(inner, changes, deep).into(),
+            _ => change.clone(),
+        };
+        object.insert(key.clone(), value);
+    }
+    object
+}

@@ -1,0 +1,5 @@
+//! Alertmanager.
+
+use super::Product;
+
+pub(super) const PRODUCT: Product = Product::named("alertmanager");

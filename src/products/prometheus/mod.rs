@@ -1,0 +1,5 @@
+//! Prometheus.
+
+use super::Product;
+
+pub(super) const PRODUCT: Product = Product::named("prometheus");
