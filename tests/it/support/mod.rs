@@ -4,6 +4,7 @@ mod client;
 mod gateway;
 mod issuer;
 mod project;
+pub mod real;
 mod table;
 mod upstream;
 

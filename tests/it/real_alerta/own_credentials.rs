@@ -1,0 +1,156 @@
+//! Alerta's own logins and keys, beside those of the gateway.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use serde_json::json;
+
+use super::{Alerta, alert, answer, cli, listed, refused, text};
+use crate::support::{Call, Gateway, Project, eventually};
+
+const SECRET: &str = "secret = { env = 'ALERTA_SECRET_KEY' }\n";
+const UI: &str = "https://ui.example";
+
+/// The admin's token, got as the web UI gets it.
+pub fn log_in(alerta: &Alerta, gateway: &Gateway) -> String {
+    let login =
+        json!({ "username": alerta.stack.value("ADMIN_USER"), "password": alerta.stack.value("ADMIN_PASSWORD") });
+    text(&answer(gateway.call("POST /auth/login").json(&login), 200)["token"])
+}
+
+fn sign_up(gateway: &Gateway, login: &str) -> String {
+    let account = json!({ "name": login, "login": login, "email": login, "password": "a password" });
+    text(&answer(gateway.call("POST /auth/signup").json(&account), 200)["token"])
+}
+
+#[test]
+#[ignore = "needs Alerta"]
+fn a_web_ui_on_another_origin_logs_in_and_reads_refusals() {
+    let alerta = Alerta::start(&format!("CORS_ORIGINS = ['{UI}']"));
+    let gateway = alerta.behind_the_manuals_config();
+    let preflight = |origin| {
+        let call = gateway.call("OPTIONS /alerts").header("origin", origin);
+        call.header("access-control-request-method", "GET")
+            .header("access-control-request-headers", "authorization")
+            .send()
+    };
+    let reply = preflight(UI);
+    assert_eq!((reply.status, reply.header("access-control-allow-origin")), (200, UI.into()));
+    assert_eq!(reply.header("access-control-allow-headers").to_lowercase(), "authorization");
+    assert_eq!(preflight("https://other.example").header("access-control-allow-origin"), "");
+
+    assert_eq!(answer(gateway.call("GET /config"), 200)["auth_required"], true);
+    let (admin, token) = (alerta.stack.value("ADMIN_USER"), log_in(&alerta, &gateway));
+    assert_eq!(gateway.record(|record| record["event"] == "basic-auth-login")["category"], "auth");
+    let from_ui = |line: &str, token: &str| gateway.call(line).header("origin", UI).bearer(token);
+    let me = from_ui("GET /user/me", &token).send();
+    assert_eq!((&me.json()["user"]["login"], me.header("access-control-allow-origin")), (&json!(admin), UI.into()));
+    answer(from_ui("PUT /user/me/attributes", &token).json(&json!({ "attributes": { "dark": true } })), 200);
+    assert_eq!(answer(from_ui("GET /user/me/attributes", &token), 200)["attributes"]["dark"], true);
+    assert_eq!(listed(from_ui("GET /users", &token), "users", "login"), [admin]);
+
+    for (token, status) in [(sign_up(&gateway, "new@example.com"), 403), (token.replace(".ey", ".eY"), 401)] {
+        let reply = refused(&gateway, from_ui("GET /users", &token), status);
+        assert_eq!((&reply.json()["code"], reply.header("access-control-allow-origin")), (&json!(status), UI.into()));
+    }
+}
+
+#[test]
+#[ignore = "needs Alerta"]
+fn passwords_and_keys_work_until_alerta_ends_them() {
+    let alerta = Alerta::start("");
+    let gateway = alerta.behind_the_manuals_config();
+    let basic = |password: &str| {
+        let pair = STANDARD.encode(format!("{}:{password}", alerta.stack.value("ADMIN_USER")));
+        gateway.call("POST /alert").header("authorization", &format!("Basic {pair}")).json(&alert("by-password"))
+    };
+    refused(&gateway, basic("wrong"), 401);
+    answer(basic(&alerta.stack.value("ADMIN_PASSWORD")), 201);
+
+    let (own, ours) = (alerta.key("sender", &["write:alerts"]), gateway.key("--user sender --scope write:alerts"));
+    let send = |key: &str, resource| gateway.call(&format!("POST /alert?api-key={key}")).json(&alert(resource));
+    answer(send(&own, "by-own-key"), 201);
+    answer(send(&ours, "by-our-key"), 201);
+    refused(&gateway, send("no-such-key", "by-nobody"), 401);
+    assert_eq!(alerta.stored("alerts", "resource"), ["by-our-key", "by-own-key", "by-password"]);
+
+    answer(alerta.direct(&format!("DELETE /key/{own}")), 200);
+    eventually("the gateway forgets the key", || {
+        let reply = send(&own, "too-late").send();
+        assert_eq!(reply.status, 401);
+        gateway.record_of(&reply)["event"] == "authentication-failed"
+    });
+    let written = json!(gateway.records()).to_string() + &gateway.log();
+    assert!([own, ours, alerta.stack.value("ADMIN_PASSWORD")].iter().all(|secret| !written.contains(secret)));
+}
+
+#[test]
+#[ignore = "needs Alerta"]
+fn imported_keys_keep_their_scopes_and_stay_revoked() {
+    let alerta = Alerta::start("");
+    let (admin, viewer) = (alerta.stack.value("ADMIN_KEY"), alerta.key("viewer", &["read:alerts"]));
+    let exports: [&dyn Fn(&Gateway) -> String; 2] =
+        [&|_| alerta.direct("GET /keys?page-size=1000").send().body, &|gateway| {
+            cli(gateway, &admin, "--json keys").ok()
+        }];
+    for export in exports {
+        let gateway = alerta.behind_the_manuals_config();
+        let export = export(&gateway);
+        gateway.until("keys-reloaded", || _ = gateway.project.run_with_input(&["key", "import"], &export).ok());
+        let with_key = |call: Call| call.header("x-api-key", &viewer);
+        answer(with_key(gateway.call("GET /alerts")), 200);
+        let reply = refused(&gateway, with_key(gateway.call("POST /alert")).json(&alert("web01")), 403);
+        assert_eq!(gateway.record_of(&reply)["extra"]["caller"]["source"], "keys");
+
+        let keys = gateway.project.run(&["key", "list", "--json"]).json();
+        let id = text(&keys.as_array().unwrap().iter().find(|key| key["user"] == "viewer").unwrap()["id"]);
+        gateway.until("keys-reloaded", || _ = gateway.project.run(&["key", "revoke", &id]).ok());
+        refused(&gateway, with_key(gateway.call("GET /alerts")), 401);
+        answer(with_key(Call::new(alerta.port, "GET /alerts")), 200);
+        answer(gateway.call("GET /users").header("x-api-key", &admin), 200);
+    }
+}
+
+#[test]
+#[ignore = "needs Alerta"]
+fn a_caller_with_a_refusal_cannot_make_a_key() {
+    let alerta = Alerta::start("");
+    let roles = "roles.admin.groups = 'sre'\nroles.careful = { users = 'intern', refuse = 'delete:alerts' }";
+    let (gateway, signer) = alerta.behind_an_issuer(Project::empty(), &format!("{SECRET}{roles}"));
+    let of = |user, line| gateway.call(line).bearer(&signer.token(json!({ "sub": user, "groups": ["sre"] })));
+    let key = json!({ "scopes": ["write"] });
+    answer(of("intern", "POST /alert").json(&alert("web01")), 201);
+    refused(&gateway, of("intern", "POST /key").json(&key), 403);
+    refused(&gateway, of("intern", "GET /keys"), 403);
+    answer(of("jdoe", "POST /key").json(&key), 201);
+    assert_eq!(alerta.stored("keys", "user"), [&alerta.stack.value("ADMIN_USER"), "idp/jdoe"]);
+}
+
+#[test]
+#[ignore = "needs Alerta"]
+fn signing_up_under_a_users_name_gives_neither_roles_nor_keys() {
+    const NAME: &str = "jdoe@example.com";
+    let alerta = Alerta::start("");
+    let (gateway, signer) = alerta.behind_an_issuer(Project::empty(), &format!("{SECRET}roles.admin.users = '{NAME}'"));
+    let keys_of = |token: &str| listed(gateway.call("GET /keys").bearer(token), "keys", "key");
+    let make_key = |token: &str, scope: &str| {
+        text(&answer(gateway.call("POST /key").bearer(token).json(&json!({ "scopes": [scope] })), 201)["key"])
+    };
+    let mut made = Vec::new();
+    for credential in [signer.token(json!({ "sub": NAME })), gateway.key(&format!("--user {NAME}"))] {
+        answer(gateway.call("GET /users").bearer(&credential), 200);
+        made.push(make_key(&credential, "admin"));
+        assert!(keys_of(&credential).contains(made.last().unwrap()));
+    }
+
+    let namesake = sign_up(&gateway, NAME);
+    let own = make_key(&namesake, "read");
+    refused(&gateway, gateway.call("GET /users").bearer(&namesake), 403);
+    refused(&gateway, gateway.call("GET /users").header("x-api-key", &own), 403);
+    assert_eq!(keys_of(&namesake), [own]);
+    for key in made {
+        answer(gateway.call(&format!("GET /key/{key}")).bearer(&namesake), 404);
+    }
+    for source in ["idp", "keys"] {
+        refused(&gateway, gateway.call("GET /keys").bearer(&sign_up(&gateway, &format!("{source}/{NAME}"))), 401);
+    }
+}

@@ -1,0 +1,45 @@
+# shellcheck shell=bash
+# What the install scripts share. Each function does nothing if its work is done, and may run twice at once.
+
+TOOLS=${SCOPEGATE_TOOLS:-${XDG_CACHE_HOME:-$HOME/.cache}/scopegate-tests}
+mkdir -p "$TOOLS"
+TOOLS=$(realpath "$TOOLS")
+
+# debian PACKAGE...: installs those that are missing, and starts none of their services.
+debian() (
+    exec 9<"$TOOLS"
+    flock 9
+    missing=()
+    for package; do
+        [ "$(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null)" = installed ] || missing+=("$package")
+    done
+    [ ${#missing[@]} -gt 0 ] || exit 0
+    if [ "$(id -u)" != 0 ] || ! command -v apt-get >/dev/null; then
+        echo "install these Debian packages, or their like: ${missing[*]}" >&2
+        exit 1
+    fi
+    # A package asks this program whether it may start its service. One that is there already is the owner's choice.
+    policy=/usr/sbin/policy-rc.d
+    if [ ! -e "$policy" ]; then
+        trap 'rm -f "$policy"' EXIT
+        printf '#!/bin/sh\nexit 101\n' >"$policy"
+        chmod 755 "$policy"
+    fi
+    apt-get update -qq
+    DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends \
+        -o DPkg::Lock::Timeout=300 "${missing[@]}" </dev/null
+)
+
+# venv NAME REQUIREMENT...: makes $TOOLS/NAME, and makes it anew when the requirements or Python change.
+venv() (
+    folder=$TOOLS/$1
+    shift
+    python3 -c 'import ensurepip' 2>/dev/null || debian python3-venv
+    exec 9>"$folder.lock"
+    flock 9
+    wanted="$(python3 --version) $*"
+    if [ -x "$folder/bin/python" ] && [ "$(cat "$folder/.installed" 2>/dev/null)" = "$wanted" ]; then exit 0; fi
+    python3 -m venv --clear "$folder"
+    "$folder/bin/pip" install --quiet --disable-pip-version-check "$@"
+    echo "$wanted" >"$folder/.installed"
+)
