@@ -1,0 +1,1 @@
+//! krill_pack

@@ -1,0 +1,1 @@
+//! stackstorm_pack
