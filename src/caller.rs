@@ -12,16 +12,20 @@ pub(crate) const KEYS: &str = "keys";
 pub(crate) const UPSTREAM: &str = "upstream";
 
 /// An identity, and what its credential says about it.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Caller {
     /// Who vouches for the names below: a `[jwt]` entry, [`KEYS`] or [`UPSTREAM`].
     pub(crate) source: String,
     pub(crate) user: String,
     pub(crate) email: Option<String>,
+    /// The caller may have chosen the address, so its domain can bring limits but no rights.
+    pub(crate) email_unverified: bool,
     pub(crate) groups: Vec<String>,
     /// The credential has groups that it does not list, so any group may be among them.
     pub(crate) groups_unknown: bool,
     pub(crate) roles: Vec<String>,
+    /// The claim of roles or of scopes was unreadable, so any role may be listed in it.
+    pub(crate) rights_unknown: bool,
     pub(crate) scopes: Vec<String>,
     pub(crate) scope_use: ScopeUse,
     /// A limit that the credential itself carries. No role lifts it.

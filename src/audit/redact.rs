@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use percent_encoding::percent_decode_str;
 
 use crate::identity::{KEY_PREFIX, parameters};
-use crate::route::Route;
+use crate::route::{Matched, Route};
 use crate::source::is_secret_name;
 
 pub(crate) const REDACTED: &str = "[redacted]";
@@ -30,26 +30,37 @@ impl Redactor {
         self.carriers.extend_from_slice(carriers);
     }
 
-    /// Appends a routed path up to its first secret variable.
-    pub(crate) fn routed_path(&self, route: &Route, path: &str, out: &mut String) {
-        let first_secret =
-            route.traits.secret.iter().filter_map(|at| route.pattern.lead_of(*at)).map(|(_, depth)| depth).min();
-        cut(path, out, |depth, segment| Some(depth) == first_secret || looks_secret(segment));
+    /// Appends a routed path up to its first secret. A route that matches more than it knows of, such as one for all
+    /// preflights, may hold another route's.
+    pub(crate) fn routed_path(&self, matched: &Matched, path: &str, out: &mut String) {
+        let secrets = matched.route.traits.secret.iter().filter_map(|at| matched.route.pattern.lead_of(*at));
+        let first_secret = secrets.map(|(_, depth)| depth).min();
+        let mut follows_lead = self.follows_lead(false);
+        let has_variables = !matched.params.is_empty();
+        cut(path, out, |depth, segment| {
+            Some(depth) == first_secret || looks_secret(segment) || (has_variables && follows_lead(segment))
+        });
     }
 
     /// Appends a path that has no route, up to where it would be secret under another method or spelling.
     pub(crate) fn stray_path(&self, path: &str, out: &mut String) {
-        let mut follows_lead = self.leads.iter().any(String::is_empty);
-        cut(path, out, |_, segment| {
-            let decoded = percent_decode_str(segment).decode_utf8_lossy().to_lowercase();
-            let mut pieces = decoded.split(['/', '\\', ';']).map(str::trim).peekable();
-            let mut is_secret = follows_lead || looks_secret(segment);
-            while let Some(piece) = pieces.next() {
-                follows_lead |= self.leads.iter().any(|lead| lead == piece);
-                is_secret |= follows_lead && pieces.peek().is_some();
+        let mut follows_lead = self.follows_lead(self.leads.iter().any(String::is_empty));
+        cut(path, out, |_, segment| looks_secret(segment) || follows_lead(segment));
+    }
+
+    /// Is given each segment in turn, and says whether it, or a part of it, comes after a lead.
+    fn follows_lead(&self, mut has_passed: bool) -> impl FnMut(&str) -> bool {
+        move |segment| {
+            if self.leads.is_empty() {
+                return false;
             }
-            is_secret
-        });
+            let decoded = percent_decode_str(segment).decode_utf8_lossy();
+            decoded.split(['/', '\\', ';']).any(|piece| {
+                let is_lead =
+                    !piece.is_empty() && self.leads.iter().any(|lead| lead.eq_ignore_ascii_case(piece.trim()));
+                std::mem::replace(&mut has_passed, is_lead)
+            })
+        }
     }
 
     /// Appends the query, and returns its parameters.

@@ -85,7 +85,9 @@ impl Key {
     pub(super) fn run(self, global: &Global) -> Outcome {
         match self {
             Self::Create { rights } => {
-                let (key, record) = create(&global.review()?, rights)?;
+                let config = global.review()?;
+                let (key, record) = create(&config, rights)?;
+                note_if_unrecorded(&config);
                 eprintln!("made the key {} for {}; it is not shown again", record.id, output::plain(&record.user));
                 if global.json {
                     output::json(
@@ -169,6 +171,7 @@ fn revoke(config: &Config, id: &str, as_json: bool) -> Result<(), Failure> {
         audit(config, "apikey-deleted", std::slice::from_ref(&key))
             .map_err(|error| Failure::Failed(format!("the key is revoked, but that is not recorded: {error}")))?;
     }
+    note_if_unrecorded(config);
     match as_json {
         true => output::json(&json!({ "id": key.id, "user": key.user, "revoked": true }))?,
         false => writeln!(io::stdout(), "the key {} of {} is revoked", key.id, output::plain(&key.user))?,
@@ -213,6 +216,7 @@ fn import(
     };
     let offered = records.len();
     records = add(config, records)?;
+    note_if_unrecorded(config);
     match as_json {
         true => output::json(&records)?,
         false => writeln!(
@@ -254,6 +258,12 @@ fn save(edit: KeyEdit, config: &Config) -> Result<(), Failure> {
     edit.save().map_err(|error| Failure::Failed(format!("cannot write `{path}`: {error}")))
 }
 
+fn note_if_unrecorded(config: &Config) {
+    if config.audit.file.is_none() {
+        eprintln!("note: with no `[audit] file`, only a gateway that is running now records this");
+    }
+}
+
 /// Where the trail is a gateway's standard output, that gateway writes these records when it sees the change.
 fn audit(config: &Config, event: &str, keys: &[KeyRecord]) -> io::Result<()> {
     if config.audit.file.is_none() {
@@ -282,6 +292,10 @@ impl Rights {
             .user
             .filter(|user| !user.trim().is_empty())
             .ok_or_else(|| Failure::Usage("a key needs `--user`".into()))?;
+        // An unset shell variable must not turn a key with one scope into one with all of its user's roles.
+        if self.scopes.iter().chain(&self.roles).chain(&self.groups).any(|name| name.trim().is_empty()) {
+            return Err(Failure::Usage("`--scope`, `--role` and `--group` cannot be empty".into()));
+        }
         // A key with rights always names its API, so that it gains nothing when the config grows another.
         let names_api = self.api.is_some() || self.roles.len() + self.scopes.len() > 0;
         let api = names_api

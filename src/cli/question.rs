@@ -44,6 +44,8 @@ pub(super) struct Identity {
     pub(super) email: Option<String>,
     pub(super) groups: Vec<String>,
     pub(super) groups_unknown: bool,
+    pub(super) rights_unknown: bool,
+    pub(super) email_unverified: bool,
     pub(super) roles: Vec<String>,
     pub(super) scopes: Vec<String>,
     pub(super) scope_use: Option<ScopeUse>,
@@ -283,7 +285,7 @@ impl Question {
             Denied::Refused { role, rule, .. } => {
                 answer.rules.push(Cited::new(Some(&role.name), format!("refuse {}", rule.value), &rule.place))
             }
-            Denied::OutsideScopes { .. } | Denied::GroupsUnknown { .. } | Denied::Unconfined => {}
+            Denied::OutsideScopes { .. } | Denied::InDoubt { .. } | Denied::Unconfined => {}
         }
         answer
     }
@@ -331,6 +333,8 @@ impl Identity {
             email: self.email,
             groups: self.groups,
             groups_unknown: self.groups_unknown,
+            rights_unknown: self.rights_unknown,
+            email_unverified: self.email_unverified,
             roles: self.roles,
             scopes: self.scopes,
             confine: self.confine.map(|filter| filter.parse()).transpose()?,

@@ -143,6 +143,16 @@ fn permissions(policy: &Policy, routes: &[&Route], report: &mut Report) {
                 {
                     diagnostic.help(format!("did you mean `{meant}`?"));
                 }
+            } else if grant.is_none() && !known.is_empty() && !policy.asked().any(|asked| covers(name, asked)) {
+                report
+                    .warn(
+                        &name.place,
+                        format!(
+                            "this refuses nothing: `{}` only implies other permissions, and is never asked itself",
+                            name.value
+                        ),
+                    )
+                    .help(format!("refuse what it implies, such as `{}:*`", name.value));
             } else if routes.is_empty() {
                 continue;
             } else if !within(name, &needed) {
@@ -190,7 +200,10 @@ fn cancelled_grants(policy: &Policy, report: &mut Report) {
         let refusals: Vec<_> =
             lineage(role).chain(of_everyone.iter().copied()).flat_map(|role| &role.refusals).collect();
         for name in role.grants.iter().map(|grant| &grant.permission).filter(|name| is_operators(name)) {
-            if let Some(rule) = refusals.iter().find(|rule| covers(rule, name)) {
+            let bites = |rule: &str| {
+                rule.ends_with('*') || policy.known().next().is_none() || policy.asked().any(|asked| asked == rule)
+            };
+            if let Some(rule) = refusals.iter().find(|rule| covers(rule, name) && bites(rule)) {
                 report
                     .warn(&name.place, format!("the grant of `{}` is cancelled by a refusal", name.value))
                     .also(&rule.place, "refused here");
@@ -258,7 +271,7 @@ fn open_routes(route: &Route, all: &[&Route], report: &mut Report) {
             .warn(&pattern.place, format!("the public route `{}` changes state", pattern.value))
             .help("give it `require`, close it, or set its `category` to `auth` or `read` if it is a login or a query");
     }
-    if matches!(route.access, Access::Closed) && is_operators(pattern) {
+    if !matches!(route.access, Access::Public) && is_operators(pattern) {
         let shares_method = |other: &Route| other.pattern.methods.split_by(&pattern.methods).0.is_some();
         let inside = |other: &&&Route| {
             !is_operators(&other.pattern)
@@ -267,10 +280,11 @@ fn open_routes(route: &Route, all: &[&Route], report: &mut Report) {
                 && shares_method(other)
         };
         if let Some(other) = all.iter().find(inside) {
+            let verb = if matches!(route.access, Access::Closed) { "close" } else { "guard" };
             report
-                .warn(&pattern.place, format!("this does not close `{}`, which is more specific", other.pattern.value))
+                .warn(&pattern.place, format!("this does not {verb} `{}`, which is more specific", other.pattern.value))
                 .also(&other.pattern.place, "that route")
-                .help("close each of the pack's routes by its own `match`");
+                .help("name each of the pack's routes by its own `match`");
         }
     }
 }

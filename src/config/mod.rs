@@ -131,9 +131,8 @@ impl Config {
 }
 
 fn read_audit(mut table: Table, loader: &mut Loader) -> audit::Settings {
-    let mut settings = audit::Settings::default();
-    settings.file =
-        table.string("file", &mut loader.report).filter(|file| file.value != "-").map(|file| loader.path(&file));
+    let file = table.string("file", &mut loader.report).filter(|file| file.value != "-").map(|file| loader.path(&file));
+    let mut settings = audit::Settings { file, ..Default::default() };
     if let Some(item) = table.get("categories") {
         settings.categories =
             item.list().iter().filter_map(|item| item.choice(&Category::NAMES, &mut loader.report)).collect();

@@ -2,7 +2,7 @@
 
 use super::duration;
 use super::route_objects::{self as objects, Known};
-use crate::route::{Access, Category, Methods, Origin, Pattern, Route, Traits};
+use crate::route::{Access, Category, Methods, Origin, Pattern, Restriction, Route, Template, Traits};
 use crate::source::Report;
 use crate::source::toml::{Item, Table};
 
@@ -17,41 +17,98 @@ pub(super) fn read(table: &mut Table, routes: &mut Vec<Route>, report: &mut Repo
         table.finish(report);
         let (Some(pattern), Some(access)) = (pattern, access) else { continue };
 
-        // Who may use a route changes; what the route is does not, so its event and its secrets stay.
-        let mut replace = |methods: Methods, mut traits: Traits| {
-            let mut pattern = pattern.clone();
-            pattern.value.methods = methods;
+        for (methods, old) in take_over(&pattern, routes) {
+            let mut traits = old.as_ref().map(|old| inherited(old, &pattern)).unwrap_or_default();
             changes.iter().for_each(|change| change(&mut traits));
-            if traits.lookup.is_none()
-                && traits
-                    .templates()
-                    .flat_map(|template| template.origins())
-                    .any(|origin| matches!(origin, Origin::Lookup(_)))
+            if matches!(access, Access::Guarded { .. })
+                && let Some(old) = old.filter(|old| loses_a_check(&old.traits, &traits))
             {
+                report
+                    .error(
+                        &pattern.place,
+                        format!(
+                            "this takes requests from `{}`, whose checks need the variables of its path",
+                            old.pattern.value
+                        ),
+                    )
+                    .also(&old.pattern.place, "that route")
+                    .help("write its path with the same variables, or close this one");
+            }
+            let needs_lookup =
+                traits.templates().flat_map(Template::origins).any(|origin| matches!(origin, Origin::Lookup(_)));
+            if needs_lookup && traits.lookup.is_none() {
                 report.error(&pattern.place, "a `{lookup.…}` variable needs the route's `lookup`");
             }
             // A public route has no caller, for whom rows could be chosen.
             if matches!(access, Access::Public) {
                 traits.visible = None;
             }
+            let mut pattern = pattern.clone();
+            pattern.value.methods = methods;
             added.push(Route { pattern, access: access.clone(), traits });
-        };
-        let mut left = Some(pattern.methods.clone());
-        for old in routes.iter_mut().filter(|old| old.pattern.same_paths(&pattern)) {
-            let (shared, old_only) = old.pattern.methods.split_by(&pattern.methods);
-            let Some(shared) = shared else { continue };
-            left = left.and_then(|left| left.split_by(&shared).1);
-            old.pattern.value.methods = old_only.unwrap_or(Methods::Listed(Vec::new()));
-            replace(shared, old.traits.clone());
-        }
-        if let Some(left) = left {
-            let behind =
-                routes.iter().find(|old| old.pattern.same_paths(&pattern) && old.pattern.methods == Methods::Any);
-            replace(left, behind.map(|old| old.traits.clone()).unwrap_or_default());
         }
     }
     routes.retain(|old| old.pattern.methods != Methods::Listed(Vec::new()));
     routes.append(&mut added);
+}
+
+/// Splits a new route's methods by the old route that has served each so far, and takes them from one with its path.
+fn take_over(new: &Pattern, routes: &mut [Route]) -> Vec<(Methods, Option<Route>)> {
+    let mut covering: Vec<_> = routes.iter_mut().filter(|old| old.pattern.includes_paths_of(new)).collect();
+    covering.sort_by_key(|old| (old.pattern.breadth(), old.pattern.methods == Methods::Any));
+    let (mut parts, mut taken) = (Vec::new(), Vec::new());
+    let mut left = Some(new.methods.clone());
+    for old in covering {
+        let before = old.clone();
+        if old.pattern.same_paths(new) {
+            old.pattern.value.methods =
+                old.pattern.methods.split_by(&new.methods).1.unwrap_or(Methods::Listed(Vec::new()));
+        }
+        let Some(wanted) = left.take() else { continue };
+        let Methods::Listed(listed) = &before.pattern.methods else {
+            parts.push((wanted, Some(before)));
+            continue;
+        };
+        let shared: Vec<_> = listed
+            .iter()
+            .filter(|method| wanted.fit(method).is_some_and(|fit| fit != 1) && !taken.contains(*method))
+            .cloned()
+            .collect();
+        taken.extend_from_slice(&shared);
+        left = wanted.split_by(&Methods::Listed(shared.clone())).1;
+        parts.extend((!shared.is_empty()).then_some((Methods::Listed(shared), Some(before))));
+    }
+    parts.extend(left.map(|methods| (methods, None)));
+    parts
+}
+
+/// Who may use a route changes; what the route is does not. What refers to variables stays only if they stay.
+fn inherited(old: &Route, new: &Pattern) -> Traits {
+    let traits = old.traits.clone();
+    if old.pattern.same_variables(new) {
+        return traits;
+    }
+    let Restriction { unneeded, credential, .. } = traits.restriction;
+    let Traits { credentials, shows_all, timeout, event, category, resource_type, reply_id, .. } = traits;
+    let restriction = Restriction { unneeded, credential, ..Restriction::default() };
+    Traits {
+        restriction,
+        credentials,
+        shows_all,
+        timeout,
+        event,
+        category,
+        resource_type,
+        reply_id,
+        ..Traits::default()
+    }
+}
+
+fn loses_a_check(old: &Traits, new: &Traits) -> bool {
+    let checks = |traits: &Traits| {
+        [traits.resource.is_some(), traits.handler.is_some(), traits.visible.is_some(), !traits.also_require.is_empty()]
+    };
+    checks(old).into_iter().zip(checks(new)).any(|(had, has)| had && !has)
 }
 
 fn read_access(table: &mut Table, report: &mut Report) -> Option<Access> {

@@ -40,10 +40,11 @@ impl Denial<'_> {
             Self::Unmapped => "no route allows this request".into(),
             Self::Closed(_) => "this route is closed".into(),
             Self::Anonymous => "a credential is required".into(),
-            Self::Lacks { needed, cause: Denied::GroupsUnknown { .. }, .. } => {
-                format!("missing permission: {needed} (the token does not list its groups: group overage)")
+            Self::Lacks { needed, cause: Denied::InDoubt { cause, .. }, .. } => {
+                format!("missing permission: {needed} ({cause})")
             }
             Self::Lacks { needed, .. } => format!("missing permission: {needed}"),
+            Self::ShutOut(Denied::InDoubt { cause, .. }) => (*cause).into(),
             Self::ShutOut(_) | Self::NothingInReach => "no objects of this API are assigned to you".into(),
             Self::Needs(..) => "this request cannot be decided here".into(),
             Self::Unmet { .. } => {

@@ -38,6 +38,7 @@ pub(crate) struct Routed<'a> {
     method: &'a Method,
     path: CanonicalPath<'a>,
     matched: Option<Matched<'a>>,
+    resource: Option<String>,
 }
 
 /// Picks the API for a request: one that names the host before one that does not, then the longest prefix.
@@ -63,7 +64,12 @@ impl Gate {
     pub(crate) fn route<'a>(&'a self, method: &'a Method, path: CanonicalPath<'a>) -> Result<Routed<'a>, PathError> {
         let path = if self.drops_final_slash { path.without_final_slash() } else { path };
         let matched = self.routes.find(method, &path)?;
-        Ok(Routed { gate: self, method, path, matched })
+        let named = matched.as_ref().and_then(|matched| Some((matched.route.traits.resource.as_ref()?, matched)));
+        let by_path = named.filter(|(_, matched)| matched.route.traits.finds() != Finds::Resource);
+        let resource = by_path
+            .map(|(template, matched)| template.fill_from(&matched.params).ok_or(PathError::AmbiguousName))
+            .transpose()?;
+        Ok(Routed { gate: self, method, path, matched, resource })
     }
 }
 
@@ -95,9 +101,6 @@ impl<'a> Routed<'a> {
 
     /// The resource on which the route's permissions are asked, if the path alone gives it and its place in the tree.
     pub(crate) fn resource(&self) -> Option<String> {
-        let matched = self.matched.as_ref()?;
-        let template =
-            matched.route.traits.resource.as_ref().filter(|_| matched.route.traits.finds() != Finds::Resource)?;
-        template.fill_from(&matched.params)
+        self.resource.clone()
     }
 }

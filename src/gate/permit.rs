@@ -47,10 +47,11 @@ pub(crate) fn decide<'a>(
     let parent = findings.and_then(|found| found.parent.as_deref());
     let is_anywhere = resource.is_none() && findings.is_none() && route.traits.finds() == Finds::Resource;
     let ask = |needed: &'a str, resource: Option<&str>, parent: Option<&str>| {
-        let answer = if is_anywhere {
-            standing.ask_anywhere(needed)
-        } else {
-            standing.ask(Question { permission: needed, resource, parent })
+        let question = Question { permission: needed, resource, parent };
+        let answer = match request.resource() {
+            _ if is_anywhere => standing.ask_anywhere(needed),
+            Some(by_path) if resource == Some(&by_path) => standing.ask_as_spelled(question),
+            _ => standing.ask(question),
         };
         answer.map_err(|cause| Denial::Lacks { needed, resource: resource.map(String::from), cause })
     };

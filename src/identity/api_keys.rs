@@ -63,6 +63,19 @@ impl KeyList {
         })))
     }
 
+    /// The keys that work in both lists, with another user, other rights or another expiry.
+    pub(crate) fn changed_from<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = &'a Caller> {
+        let differs = |hash, new: &Key| {
+            other.by_hash.get(hash).is_some_and(|old| {
+                !old.is_revoked && (&old.caller, &old.api, old.expires) != (&new.caller, &new.api, new.expires)
+            })
+        };
+        self.by_hash
+            .iter()
+            .filter(move |(hash, key)| !key.is_revoked && differs(*hash, key))
+            .map(|(_, key)| &*key.caller)
+    }
+
     /// The keys that work here and not in `other`.
     pub(crate) fn not_in<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = &'a Caller> {
         let is_new = |hash| other.by_hash.get(hash).is_none_or(|key| key.is_revoked);

@@ -50,14 +50,14 @@ impl ClaimMap {
         // Without a name, no refusal by name could apply and no record could say who it was.
         let user =
             first(&self.user).ok_or(AuthError::Invalid("the token lacks the claim that names its user"))?.to_owned();
-        let is_unverified = claims.get("email_verified").is_some_and(|verified| verified != true && verified != "true");
-        // An empty address keeps the user name from standing in for one that is not verified.
-        let email = first(&self.email).map(|email| if is_unverified { "" } else { email }.to_owned());
+        let email = first(&self.email).map(String::from);
+        let email_unverified =
+            claims.get("email_verified").is_some_and(|verified| verified != true && verified != "true");
 
         let mut notes = Vec::new();
         let (groups, groups_unreadable) = merge(&self.groups, &claims, false, &mut notes);
-        let (roles, _) = merge(&self.roles, &claims, false, &mut notes);
-        let (scopes, _) = merge(&self.scopes, &claims, true, &mut notes);
+        let (roles, roles_unreadable) = merge(&self.roles, &claims, false, &mut notes);
+        let (scopes, scopes_unreadable) = merge(&self.scopes, &claims, true, &mut notes);
         // Entra ID leaves a pointer in place of too many groups. It is never followed.
         let overage = claims.get("_claim_names").is_some_and(|names| names.get("groups").is_some())
             || claims.get("hasgroups").is_some_and(|has| has == true || has == "true");
@@ -65,9 +65,11 @@ impl ClaimMap {
             source: source.into(),
             user,
             email,
+            email_unverified,
             groups,
             groups_unknown: groups_unreadable || (overage && !self.groups.is_empty()),
             roles,
+            rights_unknown: roles_unreadable || scopes_unreadable,
             scopes,
             scope_use: self.scope_use,
             confine: None,

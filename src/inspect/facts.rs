@@ -85,7 +85,7 @@ impl<'a> Values<'a> {
 
     fn fill(&self, template: &Template, spell: impl Fn(&str) -> Result<String, Stop>) -> Result<Vec<String>, Stop> {
         let texts = template.fill(|variable| self.of(variable)?.iter().map(|text| spell(text)).collect())?;
-        texts.ok_or_else(|| Stop::BadRequest("the request names too many objects".into()))
+        texts.ok_or_else(|| Stop::BadRequest("the request names too many objects, or one ambiguously".into()))
     }
 
     fn of(&self, Variable { origin, default }: &Variable) -> Result<Vec<String>, Stop> {

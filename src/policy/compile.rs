@@ -133,6 +133,11 @@ impl Policy {
         self.known.iter().map(String::as_str)
     }
 
+    /// Those of [`Self::known`] that are asked, and do not merely imply others.
+    pub(crate) fn asked(&self) -> impl Iterator<Item = &str> {
+        self.satisfiers.keys().map(String::as_str)
+    }
+
     /// The top-level claims on which a verdict can depend.
     pub(crate) fn claims_read(&self) -> &[String] {
         &self.claims_read

@@ -32,7 +32,7 @@ impl Holders {
         let (index, name) = match holder {
             Holder::User(name) => (&mut self.users, user_key(name, loose)),
             Holder::Group(name) => (&mut self.groups, key(name, loose)),
-            Holder::Domain(name) => (&mut self.domains, key(name, loose)),
+            Holder::Domain(name) => (&mut self.domains, key(name, true)),
             Holder::Claims(_) => return self.claims.push(entry),
             Holder::Everyone => return self.everyone.push(entry),
         };
@@ -44,11 +44,6 @@ impl Holders {
         let mut look = |index: &Index, name: &str| index.get(name).into_iter().flatten().copied().for_each(&mut found);
         look(&self.users, &user_key(&caller.user, loose));
         caller.groups.iter().for_each(|group| look(&self.groups, &key(group, loose)));
-        if !self.domains.is_empty()
-            && let Some(domain) = caller.domain()
-        {
-            look(&self.domains, &key(domain, loose));
-        }
         let has_claims = |entry: &&Entry| match definition.assignments.get(entry.assignment).map(|a| &a.holder) {
             Some(Holder::Claims(claims)) => claims.iter().all(|(path, wanted)| {
                 path.texts(&caller.claims).iter().any(|value| wanted.iter().any(|wanted| wanted == value))
@@ -56,6 +51,14 @@ impl Holders {
             _ => false,
         };
         self.claims.iter().filter(has_claims).chain(&self.everyone).copied().for_each(found);
+    }
+
+    /// The assignments to a domain, in whichever case they spell it.
+    pub(super) fn of_domain(&self, caller: &Caller) -> &[Entry] {
+        let domain = caller.domain().filter(|_| !self.domains.is_empty());
+        domain
+            .and_then(|domain| self.domains.get(&*key(domain.trim().trim_end_matches('.'), true)))
+            .map_or(&[], |entries| entries)
     }
 
     /// Every assignment to a group.

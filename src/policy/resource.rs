@@ -28,19 +28,25 @@ pub(crate) struct ParentRule {
     pieces: [String; 4],
 }
 
-/// A resource and its ancestors, nearest first. It is empty for a question with no resource.
-pub(super) type Lineage<'a> = SmallVec<[Cow<'a, str>; 4]>;
+/// Where a question is asked.
+pub(super) struct Lineage<'a> {
+    /// The resource and its ancestors, nearest first. It is empty for a question with no resource.
+    pub(super) nodes: SmallVec<[Cow<'a, str>; 4]>,
+    /// An exception also matches a node that differs from it only as [`fold`] allows.
+    pub(super) is_lenient: bool,
+}
 
 impl Resources {
     /// `parent` is the owner of a resource whose name does not give it.
     pub(super) fn lineage<'a>(&'a self, resource: Option<&'a str>, parent: Option<&'a str>) -> Lineage<'a> {
-        let mut lineage: Lineage = resource.into_iter().chain(resource.and(parent)).map(Cow::Borrowed).collect();
+        let mut lineage: SmallVec<[Cow<str>; 4]> =
+            resource.into_iter().chain(resource.and(parent)).map(Cow::Borrowed).collect();
         while lineage.len() < MAX_DEPTH
             && let Some(parent) = lineage.last().and_then(|last| self.parent_of(last))
         {
             lineage.push(parent);
         }
-        lineage
+        Lineage { nodes: lineage, is_lenient: false }
     }
 
     fn parent_of(&self, resource: &str) -> Option<Cow<'_, str>> {
@@ -78,25 +84,44 @@ impl ParentRule {
 }
 
 impl Within {
-    pub(super) fn holds(&self, lineage: &Lineage, caller: Option<&dyn Values>) -> bool {
+    pub(super) fn holds(&self, Lineage { nodes, is_lenient }: &Lineage, caller: Option<&dyn Values>) -> bool {
         // A name that needs a value which the caller lacks matches nothing in `on`, and everything in `except`.
-        let names = |texts: &[Text], node: &str, if_missing: bool| {
+        let names = |texts: &[Text], if_missing: bool, matches: &dyn Fn(&Text) -> bool| {
             texts.iter().any(|text| {
                 if !text.parts().iter().any(|part| matches!(part, Part::Caller(_))) {
-                    return text.matches(node);
+                    return matches(text);
                 }
                 let bound = text.bind(caller);
-                if bound.is_empty() { if_missing } else { bound.iter().any(|text| text.matches(node)) }
+                if bound.is_empty() { if_missing } else { bound.iter().any(matches) }
             })
         };
-        let Some(excepted) = lineage.iter().position(|node| names(&self.except, node, true)) else {
-            return if lineage.is_empty() {
-                self.global
-            } else {
-                lineage.iter().any(|node| names(&self.on, node, false))
-            };
+        let is_excepted = |node: &Cow<str>| {
+            names(&self.except, true, &|text| text.matches(node) || (*is_lenient && lower(text).matches(&fold(node))))
+        };
+        let Some(excepted) = nodes.iter().position(is_excepted) else {
+            let is_named = |node: &Cow<str>| names(&self.on, false, &|text| text.matches(node));
+            return if nodes.is_empty() { self.global } else { nodes.iter().any(is_named) };
         };
         // Below an exception, only a node that `on` names outright starts the grant again; a wildcard does not.
-        lineage.iter().take(excepted).any(|node| self.on.iter().any(|text| text.as_literal() == Some(node)))
+        nodes.iter().take(excepted).any(|node| self.on.iter().any(|text| text.as_literal() == Some(node)))
     }
+}
+
+/// A name as a lenient server may read it: in any case, and its parts without `;` parameters, padding or a final dot
+/// or slash.
+fn fold(name: &str) -> String {
+    let mut folded = String::new();
+    for part in name.split_inclusive([':', '/']) {
+        let (text, separator) = part.split_at(part.trim_end_matches([':', '/']).len());
+        folded.extend([text.split(';').next().unwrap_or_default().trim().trim_end_matches('.'), separator]);
+    }
+    folded.trim_end_matches('/').to_uppercase().to_lowercase()
+}
+
+fn lower(text: &Text) -> Text {
+    let lower = |part: &Part| match part {
+        Part::Literal(text) => Part::Literal(text.to_uppercase().to_lowercase()),
+        other => other.clone(),
+    };
+    text.parts().iter().map(lower).collect()
 }

@@ -5,7 +5,7 @@ use std::fmt;
 use smallvec::SmallVec;
 
 use super::resource::Lineage;
-use super::{Assignment, Grant, Policy, Role, covers};
+use super::{Assignment, Grant, Holder, Policy, Role, covers};
 use crate::caller::{Caller, ScopeUse, UPSTREAM};
 use crate::filter::{Filter, Reach, Values};
 use crate::source::Located;
@@ -16,7 +16,7 @@ pub(crate) struct Standing<'a> {
     policy: &'a Policy,
     caller: Option<&'a Caller>,
     held: Vec<Held<'a>>,
-    /// Roles that a group missing from the credential could bring. They never allow, and may deny.
+    /// Roles that the credential leaves in doubt, as by not listing its groups. They never allow, and may deny.
     possible: Vec<Held<'a>>,
 }
 
@@ -78,9 +78,10 @@ pub(crate) enum Denied<'a> {
     OutsideScopes {
         permission: String,
     },
-    /// A group that the credential leaves out could bring `role`, which would change the answer.
-    GroupsUnknown {
+    /// The credential leaves in doubt whether the caller holds `role`, which would change the answer.
+    InDoubt {
         role: &'a Role,
+        cause: &'static str,
     },
     /// The policy wants every caller confined, and nothing confines this one.
     Unconfined,
@@ -104,6 +105,11 @@ impl Policy {
         let via = |at: usize| self.definition().assignments.get(at).map_or(Via::Credential, Via::Assignment);
         for holders in self.holders_of(&caller.source) {
             holders.find(caller, self.definition(), |entry| self.hold(entry.role, via(entry.assignment), &mut held));
+            for entry in holders.of_domain(caller) {
+                let is_certain = !caller.email_unverified
+                    && matches!(via(entry.assignment), Via::Assignment(Assignment { holder: Holder::Domain(domain), .. }) if Some(domain.as_str()) == caller.domain());
+                self.hold(entry.role, via(entry.assignment), if is_certain { &mut held } else { &mut possible });
+            }
             if caller.groups_unknown {
                 holders.of_groups().for_each(|entry| self.hold(entry.role, via(entry.assignment), &mut possible));
             }
@@ -113,9 +119,12 @@ impl Policy {
             let may_be_listed = |at: &&usize| self.definition().roles.get(**at).is_some_and(|role| !role.assigned_only);
             let listed = caller.roles.iter().filter_map(|name| self.by_name.get(name)).filter(may_be_listed);
             listed.for_each(|role| self.hold(*role, Via::Credential, &mut held));
+            let unreadable = self.by_name.values().take_while(|_| caller.rights_unknown).filter(may_be_listed);
+            unreadable.for_each(|role| self.hold(*role, Via::Credential, &mut possible));
         }
         if let Some(default) = self.default_role
             && caller.is_token()
+            && !caller.rights_unknown
             && held.iter().chain(&possible).all(|held| held.role.keeps_default)
             && (caller.scope_use == ScopeUse::Limit || !caller.scopes.iter().any(|scope| self.known.contains(scope)))
         {
@@ -151,9 +160,19 @@ impl Policy {
 
 impl<'a> Standing<'a> {
     pub(crate) fn ask(&self, question: Question) -> Result<Allowed<'a>, Denied<'a>> {
+        self.ask_with(question, false)
+    }
+
+    /// For a resource that a client spelled in a path. An exception also holds for whatever a lenient server would take
+    /// for the same name, while a grant holds only for its own spelling.
+    pub(crate) fn ask_as_spelled(&self, question: Question) -> Result<Allowed<'a>, Denied<'a>> {
+        self.ask_with(question, true)
+    }
+
+    fn ask_with(&self, question: Question, is_lenient: bool) -> Result<Allowed<'a>, Denied<'a>> {
         let definition = self.policy.definition();
         let permission = self.policy.current_name(question.permission);
-        let lineage = definition.resources.lineage(question.resource, question.parent);
+        let lineage = Lineage { is_lenient, ..definition.resources.lineage(question.resource, question.parent) };
         let mut allowed = self.ask_one(permission, Some(&lineage))?;
         for other in definition.also_needs.get(permission).into_iter().flatten() {
             allowed.reach = allowed.reach.and(self.ask_one(other, Some(&lineage))?.reach);
@@ -173,7 +192,7 @@ impl<'a> Standing<'a> {
             return Err(Denied::Refused { permission: permission.into(), role, rule });
         }
         if let Some((role, _)) = self.possible.iter().find_map(refusal) {
-            return Err(Denied::GroupsUnknown { role });
+            return Err(self.in_doubt(role));
         }
 
         let names = self.policy.satisfiers(permission);
@@ -203,14 +222,14 @@ impl<'a> Standing<'a> {
             return Ok(Allowed { basis, reach: Reach::any(reaches) });
         }
 
-        // A scope never widens what the roles give in part, nor what an unlisted group's roles might.
+        // A scope never widens what the roles give in part, nor what a role in doubt might.
         let scope = scope.filter(|_| scope_use != ScopeUse::Limit && !roles_speak_of_it);
         let decides = |held: &&Held| {
             let in_part = |grant: &&Grant| grant.within.is_some() || held.restricted_by.is_some();
             self.policy.grants(held.at, &names).iter().any(|grant| scope.is_none() || in_part(grant))
         };
         match (self.possible.iter().find(decides), scope) {
-            (Some(held), _) => Err(Denied::GroupsUnknown { role: held.role }),
+            (Some(held), _) => Err(self.in_doubt(held.role)),
             (None, Some(scope)) => Ok(Allowed { basis: Basis::Scope(scope), reach: Reach::Everything }),
             (None, None) => Err(Denied::NotGranted { permission: permission.into() }),
         }
@@ -242,7 +261,7 @@ impl<'a> Standing<'a> {
             return Ok(Some(Reach::any(filters.map(|filter| filter.bind(self.values())))));
         }
         match self.possible.iter().find(|held| filter(held.role).is_some()) {
-            Some(held) => Err(Denied::GroupsUnknown { role: held.role }),
+            Some(held) => Err(self.in_doubt(held.role)),
             None => Ok(None),
         }
     }
@@ -301,6 +320,17 @@ impl<'a> Standing<'a> {
         self.caller
     }
 
+    fn in_doubt(&self, role: &'a Role) -> Denied<'a> {
+        let cause = match self.caller {
+            Some(caller) if caller.groups_unknown => {
+                "the token does not list its groups (group overage, or an unreadable claim)"
+            }
+            Some(caller) if caller.rights_unknown => "the token's roles or scopes are unreadable",
+            _ => "the caller's mail address is not verified, or its domain is spelled in another case",
+        };
+        Denied::InDoubt { role, cause }
+    }
+
     fn restrict(&self, held: &Held) -> Option<&'a Located<Filter>> {
         self.policy.definition().roles.get(held.restricted_by?)?.restrict.as_ref()
     }
@@ -342,11 +372,9 @@ impl fmt::Display for Denied<'_> {
             Self::OutsideScopes { permission } => {
                 write!(f, "the credential is limited to its scopes, and none of them covers `{permission}`")
             }
-            Self::GroupsUnknown { role } => write!(
-                f,
-                "the token does not list its groups (group overage, or an unreadable claim), and role `{}` ({}) could change the answer",
-                role.name.value, role.name.place
-            ),
+            Self::InDoubt { role, cause } => {
+                write!(f, "{cause}, and role `{}` ({}) could change the answer", role.name.value, role.name.place)
+            }
             Self::Unconfined => {
                 f.write_str("every caller of this API must be confined or unrestricted, and nothing matches this one")
             }

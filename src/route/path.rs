@@ -34,6 +34,8 @@ pub(crate) enum PathError {
     LooksLikeAnother,
     #[error("the parameter that names the route is not a plain word")]
     BadSelector,
+    #[error("a name in the path holds the character that separates the parts of its resource")]
+    AmbiguousName,
 }
 
 impl<'a> CanonicalPath<'a> {

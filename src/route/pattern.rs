@@ -63,6 +63,23 @@ impl Pattern {
         self.segments == other.segments
     }
 
+    /// Whether both have their variables at the same places, so that each means the same in both.
+    pub(crate) fn same_variables(&self, other: &Self) -> bool {
+        let places =
+            |pattern: &Self| (0..pattern.names.len()).map(|at| Some(pattern.lead_of(at)?.1)).collect::<Vec<_>>();
+        places(self) == places(other)
+    }
+
+    /// Among patterns that match one path, the one with the lowest value is the most specific.
+    pub(crate) fn breadth(&self) -> Vec<u8> {
+        let breadth = |segment: &Segment| match segment {
+            Segment::Literal(_) => 0,
+            Segment::Variable { before, after } => 1 + u8::from(before.is_empty() && after.is_empty()),
+            Segment::Rest => 3,
+        };
+        self.segments.iter().map(breadth).collect()
+    }
+
     /// Whether every path that `other` matches is matched by this one.
     pub(crate) fn includes_paths_of(&self, other: &Self) -> bool {
         let mut theirs = other.segments.iter();
@@ -71,6 +88,8 @@ impl Pattern {
                 (Segment::Rest, _) => return true,
                 (Segment::Variable { before, after }, Some(Segment::Literal(text)))
                     if between(text, before, after).is_some() => {}
+                (Segment::Variable { before, after }, Some(Segment::Variable { .. }))
+                    if before.is_empty() && after.is_empty() => {}
                 (ours, Some(theirs)) if ours == theirs => {}
                 _ => return false,
             }

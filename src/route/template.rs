@@ -73,15 +73,18 @@ impl Template {
         self.fill(value).ok()??.pop()
     }
 
-    /// One text for each combination of the variables' values, or `None` if there are too many.
+    /// One text for each combination of the variables' values. It is `None` if there are too many, or if a value holds
+    /// the text that parts it from the next variable, so that the result could be read in two ways.
     pub(crate) fn fill<E>(
         &self,
         mut values: impl FnMut(&Variable) -> Result<Vec<String>, E>,
     ) -> Result<Option<Vec<String>>, E> {
         let mut texts = vec![String::new()];
-        for (piece, variable) in &self.pieces {
+        for (at, (piece, variable)) in self.pieces.iter().enumerate() {
             let values = variable.as_ref().map_or(Ok(vec![String::new()]), &mut values)?;
-            if texts.len() * values.len() > MAX_TEXTS {
+            let separator = self.pieces.get(at + 1).filter(|(text, next)| next.is_some() && !text.is_empty());
+            let is_ambiguous = separator.is_some_and(|(text, _)| values.iter().any(|value| value.contains(text)));
+            if is_ambiguous || texts.len() * values.len() > MAX_TEXTS {
                 return Ok(None);
             }
             texts =

@@ -179,11 +179,16 @@ fn record_keys(state: &State, old: &Snapshot, new: &Snapshot) {
     let describe = |caller: &Caller| json!({ "id": caller.credential_id, "user": caller.user });
     let (added, removed): (Vec<_>, Vec<_>) =
         (new.keys.not_in(&old.keys).collect(), old.keys.not_in(&new.keys).collect());
-    let message = format!("reloaded the keys: {} added, {} revoked or removed", added.len(), removed.len());
+    let changed: Vec<_> = new.keys.changed_from(&old.keys).collect();
+    let message = format!(
+        "reloaded the keys: {} added, {} changed, {} revoked or removed",
+        added.len(),
+        changed.len(),
+        removed.len()
+    );
     tracing::info!("{message}");
-    let [listed_added, listed_removed] =
-        [&added, &removed].map(|keys| keys.iter().take(1000).map(|key| describe(key)).collect::<Vec<_>>());
-    let extra = json!({ "policy": new.config.version, "added": listed_added, "removed": listed_removed });
+    let list = |keys: &[&Caller]| keys.iter().take(1000).map(|key| describe(key)).collect::<Vec<_>>();
+    let extra = json!({ "policy": new.config.version, "added": list(&added), "changed": list(&changed), "removed": list(&removed) });
     let _ = state.trail.record(&Record::administrative("keys-reloaded", &message, extra));
     for (event, keys) in
         [("apikey-created", added), ("apikey-deleted", removed)].into_iter().filter(|_| new.config.audit.file.is_none())

@@ -89,6 +89,10 @@ struct CallerRecord<'a> {
     scope_use: Option<ScopeUse>,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     groups_unknown: bool,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    rights_unknown: bool,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    email_unverified: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     confine: Option<Shown<&'a Filter>>,
     /// Only those that the policy reads.
@@ -203,11 +207,15 @@ impl<'a> Scene<'a> {
         let (facts, redactor) = (self.facts, &self.snapshot.config.redactor);
         let matched = self.request.and_then(Routed::matched);
         let mut url = String::with_capacity(128);
-        url.extend([text(Some(&facts.scheme)), "://", text(facts.host.as_ref())]);
+        url.extend([
+            text(Some(&facts.scheme)),
+            "://",
+            text(facts.host.as_ref()).rsplit('@').next().unwrap_or_default(),
+        ]);
         match self.request.zip(matched) {
             Some((request, matched)) => {
                 url.push_str(&request.gate().prefix);
-                redactor.routed_path(matched.route, request.path().as_str(), &mut url);
+                redactor.routed_path(matched, request.path().as_str(), &mut url);
             }
             None => redactor.stray_path(facts.uri.path(), &mut url),
         }
@@ -363,6 +371,8 @@ impl<'a> CallerRecord<'a> {
             email: caller.email.as_deref(),
             scope_use: Some(caller.scope_use).filter(|scope_use| *scope_use != ScopeUse::Grant),
             groups_unknown: caller.groups_unknown,
+            rights_unknown: caller.rights_unknown,
+            email_unverified: caller.email_unverified,
             confine: caller.confine.as_ref().map(Shown),
             claims: read.map(|(name, value)| (name.clone(), value.clone())).collect(),
         })

@@ -102,16 +102,16 @@ async fn still_allowed(worker: &Worker, facts: &Facts, admission: &Admission) ->
     let standing = api.gate.policy.standing(caller.as_deref());
     let scene = scene.by(&standing);
     let permit = judge(&request, &standing, admission.findings.as_ref()).map_err(|refusal| scene.cut_off(&refusal))?;
-    match permit.reach() {
-        _ if api.gate.name != admission.api => Err(scene.cut_off(&Refusal::NoApi)),
-        Reach::Only(filter) if *permit.reach() != admission.reach => {
-            Err(scene.cut_off(&Refusal::Denied(Denial::Unmet {
-                filter: filter.clone(),
-                why: "it has changed since the stream was opened".into(),
-            })))
-        }
-        _ => Ok(()),
-    }
+    let refusal = match permit.reach() {
+        _ if api.gate.name != admission.api => Refusal::NoApi,
+        Reach::Only(filter) if *permit.reach() != admission.reach => Refusal::Denied(Denial::Unmet {
+            filter: filter.clone(),
+            why: "it has changed since the stream was opened".into(),
+        }),
+        _ => return Ok(()),
+    };
+    scene.cut_off(&refusal);
+    Err(())
 }
 
 async fn tunnel(client: OnUpgrade, upstream: OnUpgrade, idle_timeout: Duration) -> Result<(), hyper::Error> {

@@ -31,8 +31,14 @@ pub(super) fn mask_line(line: &str) -> String {
 
     let is_name = |c: char| c.is_alphanumeric() || "_-".contains(c);
     let first_word = line.trim_start().split(|c| !is_name(c)).next().unwrap_or_default();
-    for (at, _) in line.match_indices('=') {
+    // A colon typed for `=` counts too, unless it is inside a word such as `keys:read`.
+    let assigns = |(at, sign): &(usize, &str)| {
+        *sign == "=" || after(at + 1).starts_with([' ', '\t', '"', '\'']) || before(*at).trim_start() == first_word
+    };
+    let mut names_collector = false;
+    for (at, _) in line.match_indices(['=', ':']).filter(assigns) {
         let name = before(at).trim_end_matches([' ', '\t', '"', '\'']).rsplit(|c| !is_name(c)).next();
+        names_collector |= name.is_some_and(|name| ["url", "audit_url"].contains(&name.to_ascii_lowercase().as_str()));
         let value = after(at + 1).trim_start();
         let names_a_source = value.strip_prefix('{').is_some_and(|rest| {
             ["env", "file"].iter().any(|key| rest.trim_start().starts_with(key)) && value.matches('=').count() == 1
@@ -51,7 +57,7 @@ pub(super) fn mask_line(line: &str) -> String {
         if let Some(user_end) = url.rfind('@') {
             hide(start, start + user_end);
         }
-        let is_collector = ["url", "audit_url"].contains(&first_word.to_ascii_lowercase().as_str());
+        let is_collector = names_collector || first_word.eq_ignore_ascii_case("url");
         if let Some(tail) = url.find(|c| c == '?' || (c == '/' && is_collector)) {
             hide(start + tail + 1, start + url.len());
         }
@@ -81,6 +87,8 @@ mod tests {
             (r#"u = { role = "x", salt = "ab" }"#, r#"u = { role = "x", salt = ******"#),
             (r#"upstream = "http://a:b@host/x""#, r#"upstream = "http://***@host/x""#),
             (r#"url = "https://host/in/TOKEN""#, r#"url = "https://host/********""#),
+            (r#"secret: "hunter""#, "secret: ********"),
+            (r#"audit = { url = "https://h/TOKEN", fil = 1 }"#, r#"audit = { url = "https://h/*****", fil = 1 }"#),
             (r#"grant = ["read:keys"]"#, r#"grant = ["read:keys"]"#),
         ] {
             assert_eq!(mask_line(line), masked);

@@ -170,3 +170,15 @@ fn with_the_trail_on_standard_output_the_gateway_records_keys() {
     assert!(lab.key("--user ci").starts_with("sgk_"));
     assert_eq!(lab.record(|record| record["event"] == "apikey-created")["extra"]["key"]["user"], "ci");
 }
+
+#[test]
+fn an_empty_scope_makes_no_key_and_an_edit_by_hand_is_recorded() {
+    let lab = Lab::new(Lab::ROUTES);
+    assert_eq!(lab.project.run(&["key", "create", "--user", "boss", "--scope", ""]).code, 2);
+    lab.key("--user u --scope read");
+    let widened = lab.project.read("keys.toml").replace("\"read\"", "\"write\"");
+    assert_eq!(
+        lab.until("keys-reloaded", || _ = lab.project.write("keys.toml", widened))["extra"]["changed"][0]["user"],
+        "u"
+    );
+}

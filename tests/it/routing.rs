@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::support::{Lab, Mock, json_reply};
+use crate::support::{Lab, Mock, Project, json_reply};
 
 const ROUTES: &str = "routes = [
   { match = '* /{*all}', public = true },
@@ -148,4 +148,52 @@ fn a_restricted_caller_is_denied_where_the_route_cannot_keep_to_it() {
     assert_eq!(lab.verdict_for("GET /alerts", json!({ "groups": ["a"], "scope": "read" })), 403);
     assert_eq!(lab.verdict_for("GET /version", json!({ "groups": ["a"] })), 200);
     assert_eq!(lab.verdict_for("GET /alerts", json!({ "groups": ["a", "all"] })), 200);
+}
+
+#[test]
+fn an_exception_holds_in_every_spelling_and_a_name_cannot_borrow_a_parent() {
+    let lab = Lab::new(
+        "routes = [
+           { match = 'GET /files/{*name}', require = 'x', resource = 'file:{name}' },
+           { match = 'GET /packs/{pack}/{name}', require = 'x', resource = 'action:{pack}:{name}' },
+         ]
+         parent_rules = { 'action:{pack}:*' = 'pack:{pack}' }
+         roles.r = { users = 'jdoe', grant = { permissions = 'x', on = ['file:*', 'pack:db'], except = 'file:Secret' } }",
+    );
+    let verdict = |path: &str| lab.verdict_for(&format!("GET {path}"), json!({}));
+    assert_eq!(
+        ["Secret", "Secret/", "secret", "Secret;x", "Secret%20", "Secret."]
+            .map(|name| verdict(&format!("/files/{name}"))),
+        [403; 6]
+    );
+    assert_eq!(["/files/Secrets", "/packs/db/a:b", "/packs/db:prod/drop"].map(verdict), [200, 200, 400]);
+}
+
+#[test]
+fn a_narrower_route_keeps_what_the_packs_route_is() {
+    let lab = Lab::with(
+        Mock::start(),
+        "pack = 'alerta'
+         routes = [{ match = '* /webhooks/pingdom', require = 'write:webhooks' }, { match = 'DELETE /key/{key}', require = 'admin:keys' }]",
+        |config| config.replace("[keys]", "categories = ['read', 'write', 'admin']\n[keys]"),
+    );
+    let record = |line| lab.record_of(&lab.call(line).bearer(&lab.signer.scoped("admin")).send());
+    assert_eq!(record("GET /webhooks/pingdom")["event"], "webhook-received");
+    assert_eq!(record("DELETE /key/MARKED")["event"], "apikey-deleted");
+    assert_eq!(record("OPTIONS /key/MARKED")["resource"]["id"], "[redacted]");
+    lab.raw("GET http://bob:MARKED@host/alerts HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n");
+    lab.record(|record| record["extra"]["status"] == 400);
+    assert!(!lab.project.read("audit.jsonl").contains("MARKED"));
+}
+
+#[test]
+fn a_route_that_would_lose_a_check_or_guard_nothing_is_reported() {
+    let with = |pack: &str, route: &str| Project::new(&format!("[apis.a]\npack = '{pack}'\nroutes = {route}"));
+    with("krill", "{ match = 'GET /api/v1/cas/example', require = 'login' }")
+        .assert_error(&["scopegate.toml:3", "GET /api/v1/cas/{ca}"]);
+    assert_eq!(with("krill", "{ match = 'GET /api/v1/cas/example', closed = true }").errors(), [""; 0]);
+    with("alerta", "{ match = '* /_bulk/{*rest}', require = 'admin:alerts' }")
+        .assert_warning(&["does not guard", "/_bulk/"]);
+    Project::new("[apis.a]\npack = 'alerta'\nroles.r.refuse = 'admin'")
+        .assert_warning(&["refuses nothing", "`admin:*`"]);
 }

@@ -249,3 +249,25 @@ fn the_default_role_is_for_tokens_with_nothing_else() {
     assert_eq!(claims.map(writes), [200, 200, 403, 403, 403]);
     assert_eq!(lab.verdict(lab.call("GET /alerts").bearer(&lab.key("--user someone"))), 403);
 }
+
+#[test]
+fn what_a_token_leaves_in_doubt_can_deny_and_never_allow() {
+    let lab = lab_with(
+        "",
+        "default_role = 'user'\nroles.user.grant = ['read', 'write']\nroles.ro = { grant = 'read', refuse = 'write' }
+         roles.staff = { domains = 'corp.example', grant = 'write' }\nroles.outside = { domains = 'ext.example', refuse = 'write' }",
+    );
+    for (claims, status) in [
+        (json!({}), 200),
+        (json!({ "roles": ["ro", null] }), 403),
+        (json!({ "roles": ["ro", null], "scope": "write" }), 403),
+        (json!({ "scope": ["read", null] }), 403),
+        (json!({ "email": "a@corp.example", "scope": "read" }), 200),
+        (json!({ "email": "a@corp.example", "scope": "read", "email_verified": false }), 403),
+        (json!({ "email": "a@other.example", "scope": "write" }), 200),
+        (json!({ "email": "a@Ext.Example", "scope": "write" }), 403),
+        (json!({ "email": "a@ext.example", "scope": "write", "email_verified": false }), 403),
+    ] {
+        assert_eq!(lab.verdict_for("POST /alerts", claims.clone()), status, "{claims}");
+    }
+}

@@ -16,7 +16,7 @@ pub use gateway::{Gateway, Lab, Process};
 pub use issuer::{ISSUER, Signer, now};
 pub use project::{Project, Run, data};
 pub use table::{DecisionTable, rows};
-pub use upstream::{Mock, Seen, json_reply, self_signed, streamed};
+pub use upstream::{Answer, Mock, Seen, json_reply, self_signed, streamed};
 
 /// Runs the mock servers, and the clients' connections.
 pub static RUNTIME: LazyLock<tokio::runtime::Runtime> = LazyLock::new(|| tokio::runtime::Runtime::new().unwrap());
