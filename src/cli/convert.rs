@@ -26,12 +26,17 @@ impl Convert {
         let mut document: DocumentMut =
             source.text().parse().map_err(|_| Failure::Failed("the config changed while it was read".into()))?;
 
+        let mut converted_any = false;
         for (name, table) in tables(&mut document, "apis") {
             let Some(api) = config.api(&name) else { continue };
             if only.map_or(table.contains_key("import"), |only| only.gate.name == name) {
                 write_out(api, table);
+                converted_any = true;
             }
             move_secret(table, "secret", &name, api.imports_secret && !table.contains_key("import"));
+        }
+        if !converted_any {
+            eprintln!("note: no API has an `import`; `--api NAME` writes out the policy of its pack");
         }
         for (name, table) in tables(&mut document, "jwt") {
             move_secret(table, "secret", &name, false);

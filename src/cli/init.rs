@@ -55,6 +55,9 @@ impl Init {
             Some(pack) => starter(&global.config, &Place::built_in("--pack").holding(pack.clone()))?,
             None => Starter { first_role: Some("admin".into()), text: GENERIC.into(), ..Starter::default() },
         };
+        if self.import.is_some() && starter.format.is_none() {
+            return Err(Failure::Usage("the pack names no format for `--import`; add `format` to its `[init]`".into()));
+        }
         let path = global.config.display();
         let mut file = File::create_new(&global.config).map_err(|error| match error.kind() {
             io::ErrorKind::AlreadyExists => {

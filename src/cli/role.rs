@@ -62,6 +62,8 @@ struct Shown<'a> {
     restrictions: Vec<Line>,
     /// The API's permissions that hold where no resource is asked, after implications and refusals.
     permissions: Vec<&'a str>,
+    #[serde(skip)]
+    has_grants_on_resources: bool,
 }
 
 #[derive(Serialize)]
@@ -99,9 +101,12 @@ impl RoleCommand {
                 }
                 if global.json {
                     output::json(&rows)?
+                } else if rows.is_empty() {
+                    writeln!(io::stdout(), "no roles")?
                 } else {
+                    let last = if rows.iter().any(|role| role.description.is_some()) { "DESCRIPTION" } else { "" };
                     output::table(
-                        ["API", "ROLE", "PARENT", "HELD BY", "GRANTS", "DEFINED"],
+                        ["API", "ROLE", "PARENT", "HELD BY", "GRANTS", "DEFINED", last],
                         rows.into_iter().map(Listed::row),
                     )?
                 }
@@ -175,15 +180,28 @@ fn all_holders(policy: &Policy) -> impl Iterator<Item = (&str, String, &Place)> 
 }
 
 impl Listed<'_> {
-    fn row(self) -> [String; 6] {
-        let few = |items: &[String]| match items.split_at_checked(3) {
-            Some((first, rest)) if !rest.is_empty() => format!("{} and {} more", first.join(", "), rest.len()),
-            _ => items.join(", "),
-        };
+    fn row(self) -> [String; 7] {
         let rules: Vec<_> = self.refusals.iter().map(|rule| format!("not {rule}")).chain(self.grants).collect();
         let name = format!("{}{}", self.name, if self.protected { " (protected)" } else { "" });
-        [self.api.into(), name, self.parent.unwrap_or_default().into(), few(&self.holders), few(&rules), self.defined]
+        let [parent, description] = [self.parent, self.description].map(|text| text.unwrap_or_default().to_owned());
+        [self.api.into(), name, parent, few(&self.holders), few(&rules), self.defined, description]
     }
+}
+
+/// As many items as fit a column, and the number of the others.
+fn few(items: &[String]) -> String {
+    const WIDTH: usize = 44;
+    let Some((first, mut rest)) = items.split_first() else { return String::new() };
+    let mut text: String = first.chars().take(WIDTH).collect();
+    if text.len() < first.len() {
+        text.push('…');
+    }
+    while let Some((next, others)) = rest.split_first()
+        && text.chars().count() + 2 + next.chars().count() <= WIDTH
+    {
+        (text, rest) = (format!("{text}, {next}"), others);
+    }
+    if rest.is_empty() { text } else { format!("{text} and {} more", rest.len()) }
 }
 
 impl<'a> Shown<'a> {
@@ -239,6 +257,7 @@ impl<'a> Shown<'a> {
                 .collect(),
             restrictions,
             permissions,
+            has_grants_on_resources: standing.grants().any(|(_, grant, _)| grant.within.is_some()),
         }
     }
 
@@ -258,8 +277,9 @@ impl<'a> Shown<'a> {
         }
         writeln!(
             out,
-            "Effective permissions{}",
-            if self.permissions.is_empty() { ": none that holds without a resource" } else { "" }
+            "Effective permissions{}{}",
+            if self.has_grants_on_resources { ", where no resource is asked" } else { "" },
+            if self.permissions.is_empty() { ": none" } else { "" }
         )?;
         self.permissions.iter().try_for_each(|name| writeln!(out, "  {}", plain(name)))
     }

@@ -1,5 +1,7 @@
 //! `who`: everyone whom the policy lets make a request, or use a permission.
 
+use std::io::{self, Write};
+
 use indexmap::IndexMap;
 use serde::Serialize;
 
@@ -10,6 +12,7 @@ use crate::caller::{Caller, KEYS};
 use crate::config::Api;
 use crate::filter::Filter;
 use crate::policy::{Assignment, Holder};
+use crate::source::closest;
 use crate::store::KeyRecord;
 
 #[derive(Debug, clap::Args)]
@@ -39,7 +42,8 @@ impl Who {
             return Err(Failure::Usage("give a METHOD and a PATH, or `--permission`".into()));
         }
         let mut rows = Vec::new();
-        if let Some(api) = question.api(&config).map_err(Failure::Usage)? {
+        let api = question.api(&config).map_err(Failure::Usage)?;
+        if let Some(api) = api {
             for (kind, name, caller) in probes(api, key::all(&config)?) {
                 let answer = question.answer_for(api, caller.as_ref()).map_err(Failure::Usage)?;
                 if answer.decision == Decision::Deny {
@@ -73,10 +77,25 @@ impl Who {
             let row = |row: Row| [row.kind.into(), row.name, row.reason, row.restriction.unwrap_or_default()];
             output::table(["KIND", "WHO", "BECAUSE", "ONLY WHERE"], rows.into_iter().map(row))?;
         } else {
-            println!("nobody");
+            writeln!(io::stdout(), "nobody: {}", output::plain(&why_nobody(&question, api)?))?;
         }
         Ok(found_any)
     }
+}
+
+fn why_nobody(question: &Question, api: Option<&Api>) -> Result<String, Failure> {
+    let Some(api) = api else { return Ok("no API has this host and path".into()) };
+    let policy = &api.gate.policy;
+    if let Some(name) = question.permission.as_deref().filter(|name| policy.known().all(|known| known != *name)) {
+        let hint = closest(name, policy.known()).map(|meant| format!("; did you mean `{meant}`?")).unwrap_or_default();
+        return Ok(format!("no role grants `{name}`, and the API does not list it{hint}"));
+    }
+    Ok(question.answer_for(api, Some(&someone(KEYS))).map_err(Failure::Usage)?.reason)
+}
+
+/// Which objects a member may see is often another role's business, so it must not hide the holders of this one.
+fn someone(source: &str) -> Caller {
+    Caller { source: source.into(), confine: Some(Filter::EVERYTHING), ..Caller::default() }
 }
 
 /// Each is judged with every role that its name brings, so a refusal counts. What its groups add, only they show.
@@ -84,9 +103,6 @@ fn probes(api: &Api, keys: Vec<KeyRecord>) -> Vec<Probe> {
     let policy = &api.gate.policy;
     let definition = policy.definition();
     let own = api.sources.own.first().cloned().unwrap_or_default();
-    // Which objects a member may see is often another role's business, so it must not hide the holders of this one.
-    let someone =
-        |source: &str| Caller { source: source.into(), confine: Some(Filter::EVERYTHING), ..Caller::default() };
     let mut probes: Vec<Probe> =
         vec![("anonymous", "no credential".into(), None), ("everyone", "any credential".into(), Some(someone(KEYS)))];
     if definition.default_role.is_some() && someone(&own).is_token() {
