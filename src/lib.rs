@@ -14,9 +14,11 @@ mod inspect;
 mod policy;
 mod products;
 mod route;
+mod rules;
 mod server;
 mod source;
 mod store;
 mod upstream;
 
 pub use cli::main;
+pub use rules::{Caller, LoadError, Rules};
