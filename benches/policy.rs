@@ -36,7 +36,7 @@ fn main() {
 /// Each caller asks in turn. Half of the questions are allowed.
 fn decide(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("decide");
-    for (roles, callers) in [(10, 100), (10_000, 100), (10_000, 1_000), (10_000, 100_000)] {
+    for (roles, callers) in [(10, 100), (10, 100_000), (10_000, 100), (10_000, 1_000), (10_000, 100_000)] {
         let rules = Rules::load(policy(roles)).unwrap();
         let questions: Vec<_> = (0..callers)
             .map(|turn| {

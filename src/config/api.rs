@@ -190,7 +190,7 @@ fn read_upstream(
         loader
             .report
             .error(&accept.place, "the gateway cannot check this API's own credentials")
-            .help("that takes a pack that knows them, such as `alerta`");
+            .help("that takes a pack that knows them");
     }
     let url = url.unwrap_or_else(|| loader.needed_to_serve(table.place(), "`upstream` is missing"))?;
     let mut endpoint = loader.report.take(&url.place, Endpoint::new(&url, &trust))?;

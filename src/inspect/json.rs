@@ -25,7 +25,7 @@ pub(crate) fn parse(part: &RawValue) -> Result<Value, Stop> {
 }
 
 /// The value at a path. A step may be a number, for an element of a list.
-pub(crate) fn at<'a, S: AsRef<str>>(value: &'a Value, path: impl IntoIterator<Item = S>) -> Option<&'a Value> {
+pub(crate) fn at<S: AsRef<str>>(value: &Value, path: impl IntoIterator<Item = S>) -> Option<&Value> {
     path.into_iter().try_fold(value, |value, step| match value {
         Value::Array(list) => list.get(step.as_ref().parse::<usize>().ok()?),
         _ => value.get(step.as_ref()),

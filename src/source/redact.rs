@@ -18,7 +18,9 @@ const SECRET_WORDS: [&str; 12] = [
 /// Whether a setting or parameter with this name is likely to hold a secret.
 pub(crate) fn is_secret_name(name: &str) -> bool {
     let name = name.to_ascii_lowercase();
-    SECRET_WORDS.iter().any(|word| name.contains(word)) || ["code", "sig", "auth"].contains(&name.as_str())
+    SECRET_WORDS.iter().any(|word| name.contains(word))
+        || ["code", "sig", "auth"].contains(&name.as_str())
+        || (name.len() <= 7 && strsim::osa_distance(&name, "secret") == 1)
 }
 
 /// Overwrites, byte for byte, what may be secret on a line of a settings file: whatever follows a secret's name,

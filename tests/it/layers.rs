@@ -9,7 +9,7 @@ const LAYERS: [&[&str]; 6] = [
     &["cli", "rules"],
     &["server"],
     &["config", "products"],
-    &["identity", "audit", "upstream", "store"],
+    &["inspect", "identity", "audit", "upstream", "store"],
     &["gate"],
     &["route", "policy", "filter", "caller", "source"],
 ];
