@@ -8,7 +8,7 @@ use bytes::Bytes;
 use http::{Request, StatusCode};
 use tokio::sync::Notify;
 
-use super::trail::lock;
+use super::lock;
 use crate::upstream::{Client, Endpoint};
 
 /// While the collector is away, this much waits for it. Later records are only in the file.

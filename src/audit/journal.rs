@@ -6,8 +6,7 @@ use std::sync::{Arc, Mutex};
 use serde::Serialize;
 use tokio::sync::Notify;
 
-use super::trail::lock;
-use super::{Record, Trail};
+use super::{Record, Trail, lock};
 
 #[derive(Debug)]
 pub(crate) struct Journal {

@@ -8,6 +8,7 @@ mod redact;
 mod trail;
 
 use std::path::PathBuf;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub(crate) use journal::Journal;
 pub(crate) use record::{Args, Record, Request, Resource, Shown, User, new_id};
@@ -31,4 +32,9 @@ impl Default for Settings {
     fn default() -> Self {
         Self { file: None, categories: vec![Category::Write, Category::Admin, Category::Auth], url: None }
     }
+}
+
+/// A panic elsewhere must not stop the trail.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

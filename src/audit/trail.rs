@@ -3,14 +3,14 @@
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::path::Path;
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use serde::Serialize;
 
 use super::collector::Collector;
 use super::flood::Flood;
-use super::{Record, Settings};
+use super::{Record, Settings, lock};
 
 /// While writing fails, this much is held back for later. Allowed requests stop at once, so only denials fill it.
 const MAX_BACKLOG_BYTES: usize = 4 << 20;
@@ -156,8 +156,4 @@ fn append_to(path: &Path) -> io::Result<(File, bool)> {
         reader.read_exact(&mut last)?;
     }
     Ok((file, last != [b'\n']))
-}
-
-pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -4,8 +4,10 @@ use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 
 use serde_json::json;
 
+use super::answer::{Answer, Decision};
+use super::identity::Identity;
 use super::output::{self, plain};
-use super::question::{Answer, Decision, Identity, Question};
+use super::question::Question;
 use super::{Failure, Global, Outcome};
 use crate::config::Config;
 

@@ -1,9 +1,11 @@
 //! The command line. Exit status 0 is yes, 1 is no, and 2 is a wrong call.
 
+mod answer;
 mod check;
 mod convert;
 mod demo;
 mod explain;
+mod identity;
 mod init;
 mod key;
 mod output;

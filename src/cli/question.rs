@@ -1,18 +1,20 @@
 //! One question to a config, and its answer with the reasons. `explain` and `who` both ask through here.
 
 use http::Method;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use serde_json::{Map, Value};
 
-use crate::caller::{Caller, KEYS, ScopeUse};
+use super::answer::{Answer, Cited, Decision, HeldRole};
+use super::identity::Identity;
+use crate::caller::Caller;
 use crate::config::{Api, Config};
 use crate::filter::{Filter, Reach};
 use crate::gate::{self, Denial, decide};
 use crate::inspect::{self, Asker, Draft, Stop};
-use crate::policy::{self, Basis, Denied, Standing};
+use crate::policy::{self, Denied, Standing};
 use crate::products;
 use crate::route::CanonicalPath;
-use crate::source::{Place, closest};
+use crate::source::closest;
 
 /// A line of `explain --batch`. An empty string counts as absent.
 #[derive(Debug, Default, Deserialize)]
@@ -33,74 +35,6 @@ pub(super) struct Question {
     /// Spares the search for the nearest grant, and the rules that only limit.
     #[serde(skip)]
     pub(super) is_brief: bool,
-}
-
-/// A caller as a person describes one.
-#[derive(Clone, Debug, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub(super) struct Identity {
-    pub(super) source: Option<String>,
-    pub(super) user: String,
-    pub(super) email: Option<String>,
-    pub(super) groups: Vec<String>,
-    pub(super) groups_unknown: bool,
-    pub(super) rights_unknown: bool,
-    pub(super) email_unverified: bool,
-    pub(super) roles: Vec<String>,
-    pub(super) scopes: Vec<String>,
-    pub(super) scope_use: Option<ScopeUse>,
-    pub(super) confine: Option<String>,
-    pub(super) claims: Map<String, Value>,
-    /// The id of the key, as an audit record has it. It decides nothing.
-    pub(super) key: Option<String>,
-}
-
-#[derive(Debug, Default, Serialize)]
-pub(super) struct Answer {
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(super) id: Option<Value>,
-    pub(super) decision: Decision,
-    pub(super) reason: String,
-    pub(super) api: Option<String>,
-    pub(super) route: Option<Cited>,
-    pub(super) permissions: Vec<String>,
-    pub(super) resource: Option<String>,
-    /// The rules that decided.
-    pub(super) rules: Vec<Cited>,
-    pub(super) roles: Vec<HeldRole>,
-    /// The caller's whole set of granted names and scopes.
-    pub(super) scopes: Vec<String>,
-    /// The filter that limits the objects.
-    pub(super) restriction: Option<String>,
-    /// Checks that need the objects themselves, and so are still to come.
-    pub(super) open: Vec<String>,
-    pub(super) nearest: Option<String>,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub(super) enum Decision {
-    Allow,
-    #[default]
-    Deny,
-}
-
-/// A rule, with its place in the operator's own file.
-#[derive(Debug, Serialize)]
-pub(super) struct Cited {
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(super) role: Option<String>,
-    pub(super) rule: String,
-    pub(super) file: String,
-    pub(super) line: Option<usize>,
-    #[serde(skip)]
-    pub(super) place: Place,
-}
-
-#[derive(Debug, Serialize)]
-pub(super) struct HeldRole {
-    pub(super) name: String,
-    pub(super) via: String,
 }
 
 impl Question {
@@ -288,69 +222,6 @@ impl Question {
             Denied::OutsideScopes { .. } | Denied::InDoubt { .. } | Denied::Unconfined => {}
         }
         answer
-    }
-}
-
-impl Answer {
-    pub(super) fn deny(reason: impl ToString) -> Self {
-        Self { reason: reason.to_string(), ..Self::default() }
-    }
-
-    fn allow(reason: impl ToString) -> Self {
-        Self { decision: Decision::Allow, ..Self::deny(reason) }
-    }
-
-    fn granted(reason: impl ToString, bases: &[Basis]) -> Self {
-        let cite = |basis: &Basis| match basis {
-            Basis::Grant(role, grant) => Some(Cited::new(Some(&role.name), grant, &grant.permission.place)),
-            Basis::Scope(_) => None,
-        };
-        Self { rules: bases.iter().filter_map(cite).collect(), ..Self::allow(reason) }
-    }
-}
-
-impl Cited {
-    fn new(role: Option<&String>, rule: impl ToString, place: &Place) -> Self {
-        Self {
-            role: role.cloned(),
-            rule: rule.to_string(),
-            file: place.file().into(),
-            line: place.line(),
-            place: place.clone(),
-        }
-    }
-}
-
-impl Identity {
-    /// With no `source`, the caller has a token of the API's first issuer or, where it has only keys, a key.
-    pub(super) fn into_caller(self, api: &Api) -> Result<Caller, String> {
-        let source = self.source.or_else(|| api.sources.own.first().cloned()).unwrap_or_default();
-        if api.sources.find(&source).is_none() && !api.sources.own.contains(&source) {
-            return Err(format!("the API `{}` does not accept `{source}`", api.gate.name));
-        }
-        let mut caller = Caller {
-            user: self.user,
-            email: self.email,
-            groups: self.groups,
-            groups_unknown: self.groups_unknown,
-            rights_unknown: self.rights_unknown,
-            email_unverified: self.email_unverified,
-            roles: self.roles,
-            scopes: self.scopes,
-            confine: self.confine.map(|filter| filter.parse()).transpose()?,
-            claims: self.claims,
-            credential_id: self.key,
-            source,
-            ..Caller::default()
-        };
-        match api.accepted.issuer(&caller.source) {
-            Some(issuer) if issuer.claims.scopes.is_empty() => caller.scopes.clear(),
-            Some(issuer) => caller.scope_use = issuer.claims.scope_use,
-            None if caller.source == KEYS => caller.scope_use = caller.scope_use_as_key(),
-            None => {}
-        }
-        caller.scope_use = self.scope_use.unwrap_or(caller.scope_use);
-        Ok(caller)
     }
 }
 

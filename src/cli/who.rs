@@ -5,8 +5,9 @@ use std::io::{self, Write};
 use indexmap::IndexMap;
 use serde::Serialize;
 
+use super::answer::Decision;
 use super::explain::SubjectArgs;
-use super::question::{Decision, Question};
+use super::question::Question;
 use super::{Failure, Global, Outcome, key, output};
 use crate::caller::{Caller, KEYS};
 use crate::config::Api;

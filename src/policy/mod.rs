@@ -10,9 +10,11 @@ mod permission;
 mod resource;
 mod review;
 mod standing;
+mod verdict;
 
 pub(crate) use compile::{Context, Policy};
 pub(crate) use model::{Assignment, Definition, Grant, Holder, Role, Within};
 pub(crate) use permission::covers;
 pub(crate) use resource::{ParentRule, Resources};
-pub(crate) use standing::{Basis, Denied, Question, Standing, Via};
+pub(crate) use standing::{Standing, Via};
+pub(crate) use verdict::{Basis, Denied, Question};

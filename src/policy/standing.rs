@@ -1,10 +1,9 @@
 //! The evaluator: what one caller holds, and what follows from it.
 
-use std::fmt;
-
 use smallvec::SmallVec;
 
 use super::resource::Lineage;
+use super::verdict::{Allowed, Basis, Denied, Question};
 use super::{Assignment, Grant, Holder, Policy, Role, covers};
 use crate::caller::{Caller, ScopeUse, UPSTREAM};
 use crate::filter::{Filter, Reach, Values};
@@ -40,57 +39,6 @@ pub(crate) enum Via<'a> {
     Guest,
     /// A review asks about the role itself.
     Asked,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Question<'q> {
-    pub(crate) permission: &'q str,
-    pub(crate) resource: Option<&'q str>,
-    /// The resource's owner, where its name does not give it.
-    pub(crate) parent: Option<&'q str>,
-}
-
-#[derive(Debug)]
-pub(crate) struct Allowed<'a> {
-    pub(crate) basis: Basis<'a>,
-    /// The objects to which the permission applies, before any `confine`.
-    pub(crate) reach: Reach,
-}
-
-/// The rule that allowed.
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Basis<'a> {
-    Grant(&'a Role, &'a Grant),
-    Scope(&'a str),
-}
-
-#[derive(Debug)]
-pub(crate) enum Denied<'a> {
-    NotGranted {
-        permission: String,
-    },
-    Refused {
-        permission: String,
-        role: &'a Role,
-        rule: &'a Located<String>,
-    },
-    /// The credential is limited to its scopes.
-    OutsideScopes {
-        permission: String,
-    },
-    /// The credential leaves in doubt whether the caller holds `role`, which would change the answer.
-    InDoubt {
-        role: &'a Role,
-        cause: &'static str,
-    },
-    /// The policy wants every caller confined, and nothing confines this one.
-    Unconfined,
-}
-
-impl<'q> Question<'q> {
-    pub(crate) fn new(permission: &'q str, resource: Option<&'q str>) -> Self {
-        Self { permission, resource, parent: None }
-    }
 }
 
 impl Policy {
@@ -337,47 +285,5 @@ impl<'a> Standing<'a> {
 
     fn values(&self) -> Option<&dyn Values> {
         self.caller.map(|caller| caller as &dyn Values)
-    }
-}
-
-impl Basis<'_> {
-    pub(crate) fn is_same_rule(&self, other: &Self) -> bool {
-        match (self, other) {
-            (Self::Grant(_, ours), Self::Grant(_, theirs)) => std::ptr::eq(*ours, *theirs),
-            (Self::Scope(ours), Self::Scope(theirs)) => ours == theirs,
-            _ => false,
-        }
-    }
-}
-
-impl fmt::Display for Basis<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Scope(scope) => write!(f, "the credential has the scope `{scope}`"),
-            Self::Grant(role, Grant { permission, .. }) => {
-                write!(f, "role `{}` grants `{}` ({})", role.name.value, permission.value, permission.place)
-            }
-        }
-    }
-}
-
-/// The reason for the operator. It names roles and rules, so it is not for the caller.
-impl fmt::Display for Denied<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::NotGranted { permission } => write!(f, "no role or scope of the caller grants `{permission}`"),
-            Self::Refused { permission, role, rule } => {
-                write!(f, "role `{}` refuses `{permission}` through `{}` ({})", role.name.value, rule.value, rule.place)
-            }
-            Self::OutsideScopes { permission } => {
-                write!(f, "the credential is limited to its scopes, and none of them covers `{permission}`")
-            }
-            Self::InDoubt { role, cause } => {
-                write!(f, "{cause}, and role `{}` ({}) could change the answer", role.name.value, role.name.place)
-            }
-            Self::Unconfined => {
-                f.write_str("every caller of this API must be confined or unrestricted, and nothing matches this one")
-            }
-        }
     }
 }

@@ -10,7 +10,6 @@ use http_body_util::{Either, Full};
 use hyper::body::{Frame, SizeHint};
 use tokio::time::{Instant, Sleep, sleep};
 
-use super::stream::{Ending, Watch};
 use crate::upstream::{BoxError, Reply};
 
 /// The upstream's own body, or the lines of it that a filter has kept.
@@ -29,6 +28,15 @@ pub(super) struct Relay {
     timer: Option<Pin<Box<Sleep>>>,
     is_waiting: bool,
     watch: Option<Watch>,
+}
+
+/// Resolves when an open response must end.
+pub(super) type Watch = Pin<Box<dyn Future<Output = Ending> + Send>>;
+
+#[derive(PartialEq)]
+pub(super) enum Ending {
+    Revoked,
+    Shutdown,
 }
 
 impl Default for Body {

@@ -10,8 +10,8 @@ use hyper::body::Body as _;
 use serde_json::Value;
 
 use super::body::Body;
-use super::scene::Ticket;
 use super::stream::{self, Admission, Long};
+use super::ticket::Ticket;
 use crate::caller::UPSTREAM;
 use crate::identity::Credential;
 use crate::inspect::{self, Draft, Plan, Stop, json};

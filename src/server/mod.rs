@@ -7,11 +7,16 @@ mod arrival;
 mod body;
 mod cors;
 mod deliver;
+mod entry;
+mod judging;
 mod proxy;
 mod refusal;
+mod refuse;
 mod reload;
 mod scene;
+mod state;
 mod stream;
+mod ticket;
 mod worker;
 
 use std::io;
@@ -27,11 +32,11 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::{interval, sleep, timeout};
 
 use crate::audit::Trail;
-use crate::config::{Config, Server};
-use crate::identity::{KeyList, RemoteKeySets, TokenCache};
+use crate::identity::{RemoteKeySets, TokenCache};
 use crate::source::Report;
 use crate::upstream::Client;
 use reload::Reloader;
+use state::State;
 use worker::WorkerHandle;
 
 /// How long records may still be POSTed after the last request.
@@ -52,22 +57,6 @@ pub(crate) enum StartError {
     Invalid(Report),
     #[error(transparent)]
     Io(#[from] io::Error),
-}
-
-/// What all threads share. Everything but the snapshot outlives a reload.
-struct State {
-    snapshot: ArcSwap<Snapshot>,
-    tokens: TokenCache,
-    key_sets: Arc<RemoteKeySets>,
-    trail: Arc<Trail>,
-}
-
-/// One whole version of the rules. A request uses the same one from start to end.
-#[derive(Clone)]
-struct Snapshot {
-    server: Arc<Server>,
-    config: Arc<Config>,
-    keys: Arc<KeyList>,
 }
 
 impl Gateway {

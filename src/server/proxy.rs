@@ -10,16 +10,17 @@ use http::Response;
 use super::arrival::{Arrival, Facts, text};
 use super::body::Body;
 use super::deliver::{Outcome, deliver};
+use super::judging::{Unrouted, identify, judge, locate};
 use super::refusal::Refusal;
 use super::scene::Scene;
-use super::worker::Worker;
-use super::{Snapshot, cors, stream};
-use crate::caller::Caller;
+use super::state::Snapshot;
+use super::state::Worker;
+use super::ticket::Ticket;
+use super::{cors, stream};
 use crate::config::Api;
-use crate::gate::{self, Denial, Findings, Permit, Routed};
+use crate::gate::{self, Denial};
 use crate::identity::{AuthError, Credential, Presented};
 use crate::inspect::{self, Asker, Draft, Plan};
-use crate::policy::Standing;
 use crate::products;
 use crate::route::CanonicalPath;
 use crate::upstream::X_REQUEST_ID;
@@ -27,9 +28,6 @@ use crate::upstream::X_REQUEST_ID;
 /// The gateway as a tower service.
 #[derive(Clone)]
 pub(super) struct Proxy(Arc<Worker>);
-
-/// A refusal, and the API whose clients will read it.
-type Unrouted<'a> = (Option<&'a Api>, Refusal<'a>);
 
 impl Proxy {
     pub(super) fn new(worker: Arc<Worker>) -> Self {
@@ -117,7 +115,7 @@ async fn pass(
             .await
             .map_err(|stop| scene.refuse(&stop.into()))?;
     }
-    let ticket = scene.admit(&permit)?;
+    let ticket = Ticket::admit(scene, &permit)?;
     // Nothing in a WebSocket is inspected, so none is opened where something has to be.
     deliver(ticket, upstream, draft, plan, websocket && !inspect::has_work(&permit)).await
 }
@@ -145,21 +143,6 @@ async fn read_head<'a>(snapshot: &'a Snapshot, facts: &mut Facts, draft: &mut Dr
     Ok(())
 }
 
-/// Makes the path canonical, and finds its API and route.
-pub(super) fn locate<'a>(snapshot: &'a Snapshot, facts: &'a Facts) -> Result<(&'a Api, Routed<'a>), Unrouted<'a>> {
-    let (raw, choose) = (facts.uri.path(), |path: &CanonicalPath<'a>| {
-        gate::choose(&snapshot.config.apis, text(facts.host.as_ref()), path)
-    });
-    let path = CanonicalPath::parse(raw).map_err(|error| {
-        let sound_start =
-            raw.rmatch_indices('/').take(32).find_map(|(at, _)| CanonicalPath::parse(raw.get(..=at)?).ok());
-        (sound_start.and_then(|start| choose(&start)).map(|(api, _)| api), Refusal::BadPath(error))
-    })?;
-    let (api, path) = choose(&path).ok_or((None, Refusal::NoApi))?;
-    let routed = path.selecting(facts.selector.as_deref()).and_then(|path| api.gate.route(&facts.method, path));
-    Ok((api, routed.map_err(|error| (Some(api), Refusal::BadPath(error)))?))
-}
-
 /// Moves the credential out of the headers and the query, into its own field of the draft.
 fn take_credential(api: &Api, draft: &mut Draft) -> Result<(), AuthError> {
     let (headers, query) = draft.headers_and_query();
@@ -169,32 +152,4 @@ fn take_credential(api: &Api, draft: &mut Draft) -> Result<(), AuthError> {
     }
     draft.max_body = api.max_body;
     credential.map(|credential| draft.credential = credential)
-}
-
-/// A bad credential is refused, never taken for a guest. On a public route it is not looked at.
-pub(super) async fn identify(
-    worker: &Worker,
-    snapshot: &Snapshot,
-    api: &Api,
-    request: &Routed<'_>,
-    credential: Result<Option<&Credential>, &AuthError>,
-) -> Result<Option<Arc<Caller>>, Refusal<'static>> {
-    match credential {
-        _ if request.is_public() => Ok(None),
-        Ok(None) => Ok(None),
-        Ok(Some(credential)) => {
-            let caller = api.accepted.identify(credential, &snapshot.keys, &worker.state.tokens, &worker.client).await;
-            caller.map(Some).map_err(Refusal::Credential)
-        }
-        Err(error) => Err(Refusal::Credential(error.clone())),
-    }
-}
-
-pub(super) fn judge<'a>(
-    request: &'a Routed<'a>,
-    standing: &'a Standing<'a>,
-    findings: Option<&'a Findings>,
-) -> Result<Permit<'a>, Refusal<'a>> {
-    let refusal = if standing.caller().is_some() { Refusal::Denied } else { Refusal::Unauthenticated };
-    gate::decide(request, standing, findings).map_err(refusal)
 }

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use super::{Snapshot, State};
+use super::state::{Snapshot, State};
 use crate::audit::{Record, Resource};
 use crate::caller::Caller;
 use crate::config::{Changes, Config, Purpose, Server};

@@ -1,6 +1,5 @@
 //! Responses that stay open: they last only as long as the access that began them.
 
-use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -14,11 +13,11 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::sleep;
 
 use super::arrival::{Facts, text};
-use super::body::{Body, Source};
-use super::proxy::{identify, judge, locate};
+use super::body::{Body, Ending, Source, Watch};
+use super::judging::{identify, judge, locate};
 use super::refusal::Refusal;
 use super::scene::Scene;
-use super::worker::Worker;
+use super::state::Worker;
 use crate::filter::Reach;
 use crate::gate::{Denial, Findings};
 use crate::identity::Credential;
@@ -26,14 +25,6 @@ use crate::identity::Credential;
 const RECHECK_GAP: Duration = Duration::from_secs(2);
 /// A body of known length up to this is over too soon to be worth watching.
 const SHORT_BODY_BYTES: u64 = 1 << 20;
-
-pub(super) type Watch = Pin<Box<dyn Future<Output = Ending> + Send>>;
-
-#[derive(PartialEq)]
-pub(super) enum Ending {
-    Revoked,
-    Shutdown,
-}
 
 /// A response that may stay open, with what it takes to ask again whether its request is allowed.
 pub(super) struct Long {

@@ -18,9 +18,9 @@ use tokio::time::{interval, timeout};
 use tokio_rustls::TlsAcceptor;
 use tower::ServiceBuilder;
 
-use super::State;
 use super::arrival::{Arrival, Peer};
 use super::proxy::Proxy;
+use super::state::{State, Worker};
 use crate::audit::Journal;
 use crate::upstream::Client;
 
@@ -33,14 +33,6 @@ const MAX_STREAMS: u32 = 250;
 pub(super) struct WorkerHandle {
     connections: mpsc::UnboundedSender<(std::net::TcpStream, IpAddr)>,
     thread: JoinHandle<()>,
-}
-
-/// What the requests of one thread share.
-pub(super) struct Worker {
-    pub(super) state: Arc<State>,
-    pub(super) client: Client,
-    pub(super) journal: Journal,
-    stopping: watch::Sender<bool>,
 }
 
 impl WorkerHandle {
@@ -76,11 +68,6 @@ impl WorkerHandle {
 }
 
 impl Worker {
-    /// Resolves once the gateway has begun to stop.
-    pub(super) async fn stopping(&self) {
-        let _ = self.stopping.subscribe().wait_for(|stopping| *stopping).await;
-    }
-
     async fn work(self: &Arc<Self>, mut incoming: mpsc::UnboundedReceiver<(std::net::TcpStream, IpAddr)>) {
         let (mut connections, mut sweeps) = (JoinSet::new(), interval(Duration::from_secs(30)));
         loop {

@@ -1,0 +1,84 @@
+//! The answer to a question, with the rules behind it.
+
+use crate::policy::Basis;
+use crate::source::Place;
+use serde::Serialize;
+use serde_json::Value;
+
+#[derive(Debug, Default, Serialize)]
+pub(super) struct Answer {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) id: Option<Value>,
+    pub(super) decision: Decision,
+    pub(super) reason: String,
+    pub(super) api: Option<String>,
+    pub(super) route: Option<Cited>,
+    pub(super) permissions: Vec<String>,
+    pub(super) resource: Option<String>,
+    /// The rules that decided.
+    pub(super) rules: Vec<Cited>,
+    pub(super) roles: Vec<HeldRole>,
+    /// The caller's whole set of granted names and scopes.
+    pub(super) scopes: Vec<String>,
+    /// The filter that limits the objects.
+    pub(super) restriction: Option<String>,
+    /// Checks that need the objects themselves, and so are still to come.
+    pub(super) open: Vec<String>,
+    pub(super) nearest: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Decision {
+    Allow,
+    #[default]
+    Deny,
+}
+
+/// A rule, with its place in the operator's own file.
+#[derive(Debug, Serialize)]
+pub(super) struct Cited {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) role: Option<String>,
+    pub(super) rule: String,
+    pub(super) file: String,
+    pub(super) line: Option<usize>,
+    #[serde(skip)]
+    pub(super) place: Place,
+}
+
+#[derive(Debug, Serialize)]
+pub(super) struct HeldRole {
+    pub(super) name: String,
+    pub(super) via: String,
+}
+
+impl Answer {
+    pub(super) fn deny(reason: impl ToString) -> Self {
+        Self { reason: reason.to_string(), ..Self::default() }
+    }
+
+    pub(super) fn allow(reason: impl ToString) -> Self {
+        Self { decision: Decision::Allow, ..Self::deny(reason) }
+    }
+
+    pub(super) fn granted(reason: impl ToString, bases: &[Basis]) -> Self {
+        let cite = |basis: &Basis| match basis {
+            Basis::Grant(role, grant) => Some(Cited::new(Some(&role.name), grant, &grant.permission.place)),
+            Basis::Scope(_) => None,
+        };
+        Self { rules: bases.iter().filter_map(cite).collect(), ..Self::allow(reason) }
+    }
+}
+
+impl Cited {
+    pub(super) fn new(role: Option<&String>, rule: impl ToString, place: &Place) -> Self {
+        Self {
+            role: role.cloned(),
+            rule: rule.to_string(),
+            file: place.file().into(),
+            line: place.line(),
+            place: place.clone(),
+        }
+    }
+}

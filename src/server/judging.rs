@@ -1,0 +1,59 @@
+//! The three steps that decide a request. The proxy takes them once, and an open stream again and again.
+
+use super::arrival::{Facts, text};
+use super::refusal::Refusal;
+use super::state::Snapshot;
+use super::state::Worker;
+use crate::caller::Caller;
+use crate::config::Api;
+use crate::gate::{self, Findings, Permit, Routed};
+use crate::identity::{AuthError, Credential};
+use crate::policy::Standing;
+use crate::route::CanonicalPath;
+use std::sync::Arc;
+
+/// A refusal, and the API whose clients will read it.
+pub(super) type Unrouted<'a> = (Option<&'a Api>, Refusal<'a>);
+
+/// Makes the path canonical, and finds its API and route.
+pub(super) fn locate<'a>(snapshot: &'a Snapshot, facts: &'a Facts) -> Result<(&'a Api, Routed<'a>), Unrouted<'a>> {
+    let (raw, choose) = (facts.uri.path(), |path: &CanonicalPath<'a>| {
+        gate::choose(&snapshot.config.apis, text(facts.host.as_ref()), path)
+    });
+    let path = CanonicalPath::parse(raw).map_err(|error| {
+        let sound_start =
+            raw.rmatch_indices('/').take(32).find_map(|(at, _)| CanonicalPath::parse(raw.get(..=at)?).ok());
+        (sound_start.and_then(|start| choose(&start)).map(|(api, _)| api), Refusal::BadPath(error))
+    })?;
+    let (api, path) = choose(&path).ok_or((None, Refusal::NoApi))?;
+    let routed = path.selecting(facts.selector.as_deref()).and_then(|path| api.gate.route(&facts.method, path));
+    Ok((api, routed.map_err(|error| (Some(api), Refusal::BadPath(error)))?))
+}
+
+/// A bad credential is refused, never taken for a guest. On a public route it is not looked at.
+pub(super) async fn identify(
+    worker: &Worker,
+    snapshot: &Snapshot,
+    api: &Api,
+    request: &Routed<'_>,
+    credential: Result<Option<&Credential>, &AuthError>,
+) -> Result<Option<Arc<Caller>>, Refusal<'static>> {
+    match credential {
+        _ if request.is_public() => Ok(None),
+        Ok(None) => Ok(None),
+        Ok(Some(credential)) => {
+            let caller = api.accepted.identify(credential, &snapshot.keys, &worker.state.tokens, &worker.client).await;
+            caller.map(Some).map_err(Refusal::Credential)
+        }
+        Err(error) => Err(Refusal::Credential(error.clone())),
+    }
+}
+
+pub(super) fn judge<'a>(
+    request: &'a Routed<'a>,
+    standing: &'a Standing<'a>,
+    findings: Option<&'a Findings>,
+) -> Result<Permit<'a>, Refusal<'a>> {
+    let refusal = if standing.caller().is_some() { Refusal::Denied } else { Refusal::Unauthenticated };
+    gate::decide(request, standing, findings).map_err(refusal)
+}
