@@ -1,9 +1,10 @@
 //! The answer to a question, with the rules behind it.
 
-use crate::policy::Basis;
-use crate::source::Place;
 use serde::Serialize;
 use serde_json::Value;
+
+use crate::policy::Basis;
+use crate::source::Place;
 
 #[derive(Debug, Default, Serialize)]
 pub(super) struct Answer {

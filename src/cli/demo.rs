@@ -80,7 +80,9 @@ async fn tour(url: &str, viewer: &str, oncall: &str, config: &str) -> io::Result
         println!("\nIts answer: {status}\n  {}", String::from_utf8_lossy(&body));
     }
     let program = std::env::args().next().unwrap_or_default();
-    println!("\nTry those in another terminal, and these. Each audit record appears here.");
+    println!(
+        "\nTry those in another terminal, and these, the first with the key of the user `oncall`.\nEach audit record appears here."
+    );
     println!("  {}", curl(oncall, &Method::DELETE, "/alerts/1"));
     println!("  {program} explain --config {config} --user viewer DELETE /alerts/1");
     println!("Edit {config} and the gateway follows it. Ctrl-C stops the demo.\n");

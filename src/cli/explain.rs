@@ -10,6 +10,7 @@ use super::output::{self, plain};
 use super::question::Question;
 use super::{Failure, Global, Outcome};
 use crate::config::Config;
+use crate::source::closest;
 
 const MAX_LINE_BYTES: u64 = 1 << 20;
 
@@ -45,7 +46,7 @@ pub(super) struct CallerArgs {
     /// The caller's mail address
     #[arg(long)]
     email: Option<String>,
-    /// The token's claims, as JSON
+    /// The token's claims, as JSON. Given alone, they are read as its issuer's `claims` say
     #[arg(long, value_name = "JSON")]
     claims: Option<String>,
     /// Who vouches for the caller: an issuer's name, `keys` or `upstream` [default: the API's first issuer]
@@ -92,7 +93,11 @@ impl Explain {
         if question.request.is_none() && question.permission.is_none() && question.object.is_none() {
             return Err(Failure::Usage("give a METHOD and a PATH, or `--permission`, `--object` or `--batch`".into()));
         }
+        if question.request.as_ref().is_some_and(|request| !request.contains(" /")) {
+            return Err(Failure::Usage("a PATH starts with `/`, as in `GET /alerts`".into()));
+        }
         let answer = question.answer(&config).map_err(Failure::Usage)?;
+        point_out(&question, &config);
         if global.json {
             output::json(&answer)?
         } else {
@@ -142,6 +147,35 @@ impl CallerArgs {
             claims,
             ..Identity::default()
         }))
+    }
+}
+
+/// Says on standard error where the question is probably not the one that was meant.
+fn point_out(question: &Question, config: &Config) {
+    let Some(policy) = question.api(config).ok().flatten().map(|api| &api.gate.policy) else { return };
+    let note = |what: &str, wrong: &str, known: Vec<&str>| {
+        if !known.is_empty() && !known.contains(&wrong) {
+            let hint = closest(wrong, known).map(|meant| format!("; did you mean `{meant}`?")).unwrap_or_default();
+            eprintln!("note: this API has no {what} `{}`{}", plain(wrong), plain(&hint));
+        }
+    };
+    let (definition, caller) = (policy.definition(), question.caller.as_ref());
+    for role in caller.iter().flat_map(|caller| &caller.roles) {
+        note("role", role, definition.roles.iter().map(|role| role.name.as_str()).collect());
+    }
+    question.permission.iter().for_each(|name| note("permission", policy.current_name(name), policy.known().collect()));
+    if definition.resources.rules.is_empty() {
+        let listed = definition.resources.parents.iter().flat_map(|(child, parent)| [child.as_str(), parent.as_str()]);
+        question.resource.iter().for_each(|name| note("listed resource", name, listed.clone().collect()));
+    }
+    let user = caller.filter(|caller| caller.source.is_none()).map(|caller| &caller.user);
+    for key in super::key::all(config)
+        .unwrap_or_default()
+        .iter()
+        .filter(|key| Some(&key.user) == user && key.revoked.is_none())
+        .take(3)
+    {
+        eprintln!("note: this user has a key, which may have rights of its own; ask about it with `--key {}`", key.id);
     }
 }
 

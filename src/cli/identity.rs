@@ -1,9 +1,10 @@
 //! A caller as a person describes one, on the command line or in a batch.
 
-use crate::caller::{Caller, KEYS, ScopeUse};
-use crate::config::Api;
 use serde::Deserialize;
 use serde_json::{Map, Value};
+
+use crate::caller::{Caller, KEYS, ScopeUse};
+use crate::config::Api;
 
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -30,6 +31,15 @@ impl Identity {
         let source = self.source.or_else(|| api.sources.own.first().cloned()).unwrap_or_default();
         if api.sources.find(&source).is_none() && !api.sources.own.contains(&source) {
             return Err(format!("the API `{}` does not accept `{source}`", api.gate.name));
+        }
+        // Claims alone are read as the issuer's token would be.
+        if let Some(issuer) = api
+            .accepted
+            .issuer(&source)
+            .filter(|_| self.user.is_empty() && self.groups.len() + self.roles.len() + self.scopes.len() == 0)
+            && let Ok(caller) = issuer.claims.caller(&source, self.claims.clone())
+        {
+            return Ok(caller);
         }
         let mut caller = Caller {
             user: self.user,

@@ -17,7 +17,7 @@ use crate::filter::Filter;
 use crate::identity::new_key;
 use crate::products;
 use crate::source::{Files, Report, Source, closest};
-use crate::store::{KeyEdit, KeyRecord, read_keys};
+use crate::store::{KeyEdit, KeyHash, KeyRecord, read_keys};
 use crate::upstream::Client;
 
 /// An imported key is stored under a fast hash too, so it must be too long to guess.
@@ -38,7 +38,7 @@ pub(super) enum Key {
     },
     /// Revoke a key. A running gateway refuses it within two seconds
     Revoke {
-        /// The id that `key list` shows
+        /// The id that `key list` shows, or the key itself
         id: String,
     },
     /// Take over keys that exist: a product's export or, with `--user`, one key by itself
@@ -130,7 +130,7 @@ fn no_such_key() -> Failure {
 
 /// A mistake elsewhere in the config must not stand in the way of revoking a key.
 fn even_if_broken(global: &Global) -> Result<Config, Failure> {
-    let loaded = Config::load(&global.config, Purpose::Review, &Default::default());
+    let loaded = Config::load(&global.config, Purpose::Salvage, &Default::default());
     loaded.draft.filter(|config| config.keys_file.is_some() || !loaded.report.has_errors()).ok_or(loaded.report.into())
 }
 
@@ -163,9 +163,10 @@ fn list(config: &Config, with_revoked: bool, as_json: bool) -> Result<(), Failur
 
 fn revoke(config: &Config, id: &str, as_json: bool) -> Result<(), Failure> {
     let mut edit = open(config)?;
-    let key = edit.keys().iter().find(|key| key.id == id).cloned().ok_or_else(no_such_key)?;
+    let key =
+        edit.keys().iter().find(|key| key.id == id || key.hash == KeyHash::of(id)).cloned().ok_or_else(no_such_key)?;
     if key.revoked.is_none() {
-        edit.revoke(id);
+        edit.revoke(&key.id);
         save(edit, config)?;
         // Unlike a new key, a revocation takes effect even if it cannot be recorded.
         audit(config, "apikey-deleted", std::slice::from_ref(&key))
@@ -174,7 +175,12 @@ fn revoke(config: &Config, id: &str, as_json: bool) -> Result<(), Failure> {
     note_if_unrecorded(config);
     match as_json {
         true => output::json(&json!({ "id": key.id, "user": key.user, "revoked": true }))?,
-        false => writeln!(io::stdout(), "the key {} of {} is revoked", key.id, output::plain(&key.user))?,
+        false => writeln!(
+            io::stdout(),
+            "the key {} of {} is revoked; a running gateway refuses it within two seconds",
+            key.id,
+            output::plain(&key.user)
+        )?,
     }
     Ok(())
 }
@@ -316,6 +322,18 @@ impl Rights {
         };
 
         let caller = Caller::from(record.clone());
+        record
+            .confine
+            .iter()
+            .filter_map(Filter::doubt)
+            .for_each(|doubt| eprintln!("warning: {}", output::plain(&doubt)));
+        if api.is_none()
+            && config.apis.iter().all(|api| api.gate.policy.standing(Some(&caller)).roles().next().is_none())
+        {
+            eprintln!(
+                "warning: no role names this key's user or groups, so it can do nothing yet; see `--role` and `--scope`"
+            );
+        }
         for api in config.apis.iter().filter(|other| api.is_none_or(|api| api.gate.name == other.gate.name)) {
             let (policy, name) = (&api.gate.policy, &api.gate.name);
             let warn = |what: &str, wrong: &str, meant: Option<&str>| {

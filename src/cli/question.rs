@@ -180,6 +180,7 @@ impl Question {
             (Err(ref denial @ Denial::Unmet { ref filter, .. }), _) => {
                 (Answer { restriction: Some(filter.to_string()), ..Answer::deny(denial) }, None)
             }
+            (Err(Denial::ShutOut(cause)), _) => (self.lacking(&cause, policy::Question::new("", None), standing), None),
             (Err(denial), _) => (Answer::deny(denial), None),
         };
         let route = request.route().map(|route| Cited::new(None, &route.pattern.value, &route.pattern.place));
@@ -193,7 +194,13 @@ impl Question {
     }
 
     fn judge_permission(&self, question: policy::Question, standing: &Standing) -> (Answer, Option<Reach>) {
-        let (answer, reach) = match standing.ask(question).and_then(|allowed| Ok((standing.confinement()?, allowed))) {
+        // Who holds a permission, with no resource named, is whoever holds it anywhere.
+        let asked = if self.is_brief && question.resource.is_none() {
+            standing.ask_anywhere(question.permission)
+        } else {
+            standing.ask(question)
+        };
+        let (answer, reach) = match asked.and_then(|allowed| Ok((standing.confinement()?, allowed))) {
             Ok((confinement, allowed)) => {
                 (Answer::granted(allowed.basis, &[allowed.basis]), Some(allowed.reach.and(confinement)))
             }
@@ -210,7 +217,8 @@ impl Question {
     }
 
     fn lacking(&self, denied: &Denied, question: policy::Question, standing: &Standing) -> Answer {
-        let mut answer = Answer::deny(denied);
+        let on = question.resource.map(|resource| format!("on `{resource}`, ")).unwrap_or_default();
+        let mut answer = Answer::deny(format!("{on}{denied}"));
         match denied {
             Denied::NotGranted { .. } if self.is_brief => {}
             Denied::NotGranted { permission } => {
@@ -219,7 +227,14 @@ impl Question {
             Denied::Refused { role, rule, .. } => {
                 answer.rules.push(Cited::new(Some(&role.name), format!("refuse {}", rule.value), &rule.place))
             }
-            Denied::OutsideScopes { .. } | Denied::InDoubt { .. } | Denied::Unconfined => {}
+            Denied::Unconfined => {
+                let mut roles = standing.policy().definition().roles.iter();
+                let example = roles.find_map(|role| Some((&role.name.value, role.confine.as_ref()?)));
+                answer.nearest = example.map(|(role, filter)| {
+                    format!("role `{role}` confines its holders to `{}` ({})", filter.value, filter.place)
+                });
+            }
+            Denied::OutsideScopes { .. } | Denied::InDoubt { .. } => {}
         }
         answer
     }

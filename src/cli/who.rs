@@ -51,13 +51,25 @@ impl Who {
                     continue;
                 }
                 let is_everyone = answer.permissions.is_empty();
+                let only_on =
+                    answer.rules.iter().filter(|_| question.permission.is_some() && question.resource.is_none());
+                let only_on = only_on
+                    .filter_map(|rule| rule.rule.split_once(" on "))
+                    .map(|(_, resources)| format!("on {resources}"))
+                    .next();
+                let own_objects = (api.gate.policy.definition().require_confine
+                    && kind != "key"
+                    && answer.restriction.is_none()
+                    && !is_everyone
+                    && !is_unrestricted(api, caller.as_ref()))
+                .then(|| "the caller's own confinement".into());
                 let roles: indexmap::IndexSet<_> = answer.rules.into_iter().filter_map(|rule| rule.role).collect();
                 let row = Row {
                     kind,
                     name,
                     roles: roles.into_iter().collect(),
                     reason: answer.reason,
-                    restriction: answer.restriction,
+                    restriction: answer.restriction.or(only_on).or(own_objects),
                 };
                 // What every caller may do is said once, in the row for all of them.
                 let repeats = |all: &Row| {
@@ -91,12 +103,19 @@ fn why_nobody(question: &Question, api: Option<&Api>) -> Result<String, Failure>
         let hint = closest(name, policy.known()).map(|meant| format!("; did you mean `{meant}`?")).unwrap_or_default();
         return Ok(format!("no role grants `{name}`, and the API does not list it{hint}"));
     }
-    Ok(question.answer_for(api, Some(&someone(KEYS))).map_err(Failure::Usage)?.reason)
+    Ok(question.answer_for(api, Some(&someone(api, KEYS))).map_err(Failure::Usage)?.reason)
 }
 
-/// Which objects a member may see is often another role's business, so it must not hide the holders of this one.
-fn someone(source: &str) -> Caller {
-    Caller { source: source.into(), confine: Some(Filter::EVERYTHING), ..Caller::default() }
+fn is_unrestricted(api: &Api, caller: Option<&Caller>) -> bool {
+    api.gate.policy.standing(caller).roles().any(|(role, _)| role.unrestricted)
+}
+
+/// Which objects a member may see is often another role's business, so it must not hide the holders of this one. And
+/// a filter that names the caller is shown with a stand-in for each value.
+fn someone(api: &Api, source: &str) -> Caller {
+    let claims = api.gate.policy.claims_read().iter().map(|name| (name.clone(), format!("«{name}»").into())).collect();
+    let (user, groups) = ("«user»".into(), vec!["«groups»".into()]);
+    Caller { source: source.into(), user, groups, claims, confine: Some(Filter::EVERYTHING), ..Caller::default() }
 }
 
 /// Each is judged with every role that its name brings, so a refusal counts. What its groups add, only they show.
@@ -104,23 +123,25 @@ fn probes(api: &Api, keys: Vec<KeyRecord>) -> Vec<Probe> {
     let policy = &api.gate.policy;
     let definition = policy.definition();
     let own = api.sources.own.first().cloned().unwrap_or_default();
-    let mut probes: Vec<Probe> =
-        vec![("anonymous", "no credential".into(), None), ("everyone", "any credential".into(), Some(someone(KEYS)))];
-    if definition.default_role.is_some() && someone(&own).is_token() {
-        probes.push(("tokens", "any token with no other role".into(), Some(someone(&own))));
+    let mut probes: Vec<Probe> = vec![
+        ("anonymous", "no credential".into(), None),
+        ("everyone", "any credential".into(), Some(someone(api, KEYS))),
+    ];
+    if definition.default_role.is_some() && someone(api, &own).is_token() {
+        probes.push(("tokens", "any token with no other role".into(), Some(someone(api, &own))));
     }
 
     let holders: IndexMap<String, &Assignment> =
         definition.assignments.iter().map(|assignment| (assignment.whom(), assignment)).collect();
     for (whom, assignment) in holders {
-        let mut caller = someone(assignment.from.as_ref().unwrap_or(&own));
+        let mut caller = someone(api, assignment.from.as_ref().unwrap_or(&own));
         let kind = match &assignment.holder {
             Holder::User(name) => {
                 caller.user = name.clone();
                 "user"
             }
             Holder::Group(name) => {
-                caller.groups.push(name.clone());
+                caller.groups = vec![name.clone()];
                 "group"
             }
             Holder::Domain(name) => {
@@ -128,6 +149,7 @@ fn probes(api: &Api, keys: Vec<KeyRecord>) -> Vec<Probe> {
                 "domain"
             }
             Holder::Claims(wanted) => {
+                wanted.iter().for_each(|(path, _)| _ = caller.claims.remove(path.outermost()));
                 wanted.iter().for_each(|(path, values)| path.set(&mut caller.claims, values.clone().into()));
                 "claim"
             }
@@ -147,13 +169,17 @@ fn probes(api: &Api, keys: Vec<KeyRecord>) -> Vec<Probe> {
         probes.push((
             "role",
             format!("any credential that lists {}", role.name.value),
-            Some(Caller { roles: vec![role.name.value.clone()], ..someone(KEYS) }),
+            Some(Caller { roles: vec![role.name.value.clone()], ..someone(api, KEYS) }),
         ));
     }
     let mut scopes: Vec<_> = policy.known().collect();
     scopes.sort_unstable();
     probes.extend(scopes.into_iter().map(|scope| {
-        ("scope", format!("any credential with {scope}"), Some(Caller { scopes: vec![scope.into()], ..someone(KEYS) }))
+        (
+            "scope",
+            format!("any credential with {scope}"),
+            Some(Caller { scopes: vec![scope.into()], ..someone(api, KEYS) }),
+        )
     }));
     probes
 }

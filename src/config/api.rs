@@ -128,7 +128,7 @@ impl Api {
             imported_audience,
         };
         lint::check_sources(&api, &mut loader.report);
-        if loader.purpose != Purpose::Review {
+        if loader.is_thorough() {
             lint::lint(&api, &mut loader.report);
         }
         api
@@ -192,7 +192,8 @@ fn read_upstream(
             .error(&accept.place, "the gateway cannot check this API's own credentials")
             .help("that takes a pack that knows them");
     }
-    let url = url.unwrap_or_else(|| loader.needed_to_serve(table.place(), "`upstream` is missing"))?;
+    let is_served = loader.has_server || loader.purpose == Purpose::Serve;
+    let url = url.or_else(|| is_served.then(|| loader.needed_to_serve(table.place(), "`upstream` is missing")))??;
     let mut endpoint = loader.report.take(&url.place, Endpoint::new(&url, &trust))?;
     if endpoint.path_and_query().contains('?') {
         loader.report.error(&url.place, "an upstream's URL cannot have a query");

@@ -93,7 +93,11 @@ fn routes(api: &Api) -> Inventory {
 fn settings(api: &Api) -> Inventory {
     let rules = native::spell_rules(api.gate.policy.definition());
     let accepted: Vec<_> = api.sources.accepted.iter().map(|name| name.as_str()).collect();
-    let sources = [("accept".into(), format!("{accepted:?}")), ("same_users".into(), format!("{:?}", api.sources.own))];
+    let sources = [
+        ("accept".into(), format!("{accepted:?}")),
+        ("issuers".into(), api.accepted.issuers_id().to_string()),
+        ("same_users".into(), format!("{:?}", api.sources.own)),
+    ];
     rules.iter().map(|(key, item)| (key.into(), item.to_string())).chain(sources).collect()
 }
 

@@ -32,6 +32,7 @@ pub(super) fn lint(api: &Api, report: &mut Report) {
     permissions(policy, &routes, report);
     cancelled_grants(policy, report);
     side_doors(api, report);
+    likely_slips(policy, report);
     for route in &routes {
         open_routes(route, &routes, report);
         let limited = || policy.definition().roles.iter().find(|role| role.confine.is_some() || role.narrows());
@@ -51,7 +52,7 @@ pub(super) fn lint(api: &Api, report: &mut Report) {
     if api.upstream.is_some() && api.sources.accepted.is_empty() && needs_caller {
         report.warn(&api.place, "this API accepts no credential").help("add `[keys]` or `[jwt.NAME]`");
     }
-    if api.upstream.is_some() && routes.is_empty() {
+    if api.upstream.is_some() && routes.is_empty() && !report.has_errors() {
         report.warn(&api.place, "this API has no routes, so every request is denied").help("add `pack` or `routes`");
     }
 }
@@ -182,6 +183,23 @@ fn permissions(policy: &Policy, routes: &[&Route], report: &mut Report) {
             report
                 .warn(&name.place, format!("this API has no permission `{}`, so it is likely a typo", name.value))
                 .help(format!("did you mean `{meant}`?"));
+        }
+    }
+}
+
+/// Names and filters that are taken literally, where the operator probably meant a list or a pattern.
+fn likely_slips(policy: &Policy, report: &mut Report) {
+    let definition = policy.definition();
+    for filter in definition.roles.iter().filter(|role| !role.assigned_only).flat_map(Role::filters) {
+        filter.doubt().map(|doubt| report.warn(&filter.place, doubt));
+    }
+    for assignment in definition.assignments.iter().filter(|assignment| assignment.place.file().ends_with(".toml")) {
+        if let Holder::User(name) | Holder::Group(name) | Holder::Domain(name) = &assignment.holder
+            && (name.contains('*') || (name.contains(',') && !name.contains('=')))
+        {
+            report
+                .warn(&assignment.place, format!("`{name}` is one name, with no wildcard or list in it"))
+                .help("write a list as `[\"a\", \"b\"]`, and a mail domain in `domains`");
         }
     }
 }

@@ -17,12 +17,15 @@ pub(crate) enum Purpose {
     Check,
     /// Only routes and policy are used.
     Review,
+    /// A key must be revoked, so whatever can be read of a broken config will do.
+    Salvage,
 }
 
 pub(super) struct Loader {
     pub(super) files: Files,
     pub(super) report: Report,
     pub(super) purpose: Purpose,
+    pub(super) has_server: bool,
     folder: PathBuf,
 }
 
@@ -32,8 +35,14 @@ impl Loader {
             files: Files::default(),
             report: Report::default(),
             purpose,
+            has_server: false,
             folder: config.parent().unwrap_or(config).into(),
         }
+    }
+
+    /// Whether certificates are read and warnings looked for.
+    pub(super) fn is_thorough(&self) -> bool {
+        matches!(self.purpose, Purpose::Serve | Purpose::Check)
     }
 
     pub(super) fn folder(&self) -> &Path {
@@ -49,7 +58,7 @@ impl Loader {
         match self.purpose {
             Purpose::Serve => _ = self.report.error(place, message),
             Purpose::Check => _ = self.report.warn(place, message).help("`serve` needs it"),
-            Purpose::Review => {}
+            Purpose::Review | Purpose::Salvage => {}
         }
         None
     }
@@ -60,7 +69,7 @@ impl Loader {
         item: Item,
         parse: impl FnOnce(&str, &mut Report) -> Result<T, String>,
     ) -> Option<T> {
-        let name = item.string(&mut self.report).filter(|_| self.purpose != Purpose::Review)?;
+        let name = item.string(&mut self.report).filter(|_| self.is_thorough())?;
         let text = self.report.take(&name.place, self.files.read_secret(&self.folder.join(&name.value)))?;
         let parsed = parse(&text, &mut self.report).map_err(|cause| format!("`{}`: {cause}", name.value));
         self.report.take(&name.place, parsed)
@@ -95,7 +104,16 @@ impl Loader {
                 Err(cause) => return self.needed_to_serve(&place, &cause),
             }
         } else {
-            item.string(&mut self.report)?.value
+            let text = item.string(&mut self.report)?.value;
+            let name = text.strip_prefix('$').unwrap_or_default().trim_matches(['{', '}']);
+            if !name.is_empty()
+                && name.bytes().all(|byte| byte.is_ascii_uppercase() || byte.is_ascii_digit() || byte == b'_')
+            {
+                self.report
+                    .warn(&place, "this secret is taken as it stands, `$` and all")
+                    .help("for a variable, write `{ env = \"NAME\" }`");
+            }
+            text
         };
         if text.is_empty() {
             return self.report.take(&place, Err("the secret is empty"));
@@ -116,7 +134,13 @@ impl Loader {
     }
 
     pub(super) fn duration(&mut self, table: &mut Table, key: &'static str) -> Option<Duration> {
-        table.get(key)?.parsed(&mut self.report, duration).map(|duration| duration.value)
+        let item = table.get(key)?;
+        if !item.is_string() {
+            return self
+                .report
+                .take(&item.place(), Err(format!("`{key}` is a length of time in quotes, such as \"30s\"")));
+        }
+        item.parsed(&mut self.report, duration).map(|duration| duration.value)
     }
 }
 

@@ -73,7 +73,10 @@ impl Config {
                 diagnostic.help("name it with `--config`, or write one with `scopegate init`");
             }
         });
-        let document = source.as_ref().ok().and_then(|source| Document::parse(source, &mut loader.report));
+        let document = source.as_ref().ok().and_then(|source| {
+            Document::parse(source, &mut loader.report)
+                .or_else(|| (purpose == Purpose::Salvage).then(|| Document::salvage(source)))
+        });
         let draft = document.map(|document| Self::read(document.root(), &mut loader, key_sets));
         Loaded { draft, report: loader.report, files: loader.files }
     }
@@ -85,10 +88,9 @@ impl Config {
     fn read(mut root: Table, loader: &mut Loader, key_sets: &RemoteKeySets) -> Self {
         let whole = Place::built_in(root.place().file());
         check_version(&mut root, &mut loader.report);
-        let server = match root.table("server", &mut loader.report) {
-            Some(table) => Server::read(table, loader),
-            None => loader.needed_to_serve(&whole, "`[server]` with `listen` is missing"),
-        };
+        let server = root.table("server", &mut loader.report);
+        loader.has_server = server.is_some();
+        let server = server.and_then(|table| Server::read(table, loader));
         let mut audit =
             root.table("audit", &mut loader.report).map(|table| read_audit(table, loader)).unwrap_or_default();
         let keys_file = root.table("keys", &mut loader.report).and_then(|mut table| {
@@ -97,6 +99,7 @@ impl Config {
             file.map(|file| loader.path(&file))
         });
         let issuers = root.named("jwt", &mut loader.report);
+        let issuer_places: Vec<_> = issuers.iter().map(|(name, _)| (name.value.clone(), name.place.clone())).collect();
         let issuers: Vec<_> = issuers
             .into_iter()
             .map(|(name, item)| (name.value.clone(), jwt::read(name, item, loader, key_sets)))
@@ -124,6 +127,18 @@ impl Config {
             }
             redactor.learn(api.gate.routes.iter(), &api.carriers.parameters);
             apis.push(api);
+        }
+        // A config with neither `[server]` nor an upstream is only there to be asked about.
+        if !loader.has_server && (loader.purpose == Purpose::Serve || apis.iter().any(|api| api.upstream.is_some())) {
+            loader.needed_to_serve::<()>(&whole, "`[server]` with `listen` is missing");
+        }
+        for (name, place) in
+            issuer_places.iter().filter(|(name, _)| apis.iter().all(|api| api.sources.find(name).is_none()))
+        {
+            loader
+                .report
+                .warn(place, format!("no API accepts the issuer `{name}`"))
+                .help("add its name to an API's `accept`");
         }
         root.finish(&mut loader.report);
         Self { server, audit, keys_file, apis, redactor, version: loader.files.version() }

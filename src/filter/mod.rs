@@ -102,6 +102,28 @@ impl Filter {
         }
     }
 
+    /// Words a value that parses, but reads like the syntax of some other language. Under `!=` it would hide nothing.
+    pub(crate) fn doubt(&self) -> Option<String> {
+        let is_doubtful = |text: &String| {
+            let lower = text.to_ascii_lowercase();
+            let is_quoted =
+                text.len() > 1 && ["'", "\""].iter().any(|quote| text.starts_with(quote) && text.ends_with(quote));
+            let joins = [" and ", " or "].iter().any(|word| lower.contains(word) && text.contains('='));
+            is_quoted
+                || joins
+                || text.starts_with([' ', '=', '~'])
+                || (text.contains(',') && !text.contains(['=', '[', '{']))
+        };
+        let values = self.tests().into_iter().flat_map(|test| &test.values).map(|value| match value.parts() {
+            [Part::Literal(text)] => text.clone(),
+            _ => value.to_string(),
+        });
+        let value = values.into_iter().find(is_doubtful)?;
+        Some(format!(
+            "the value `{value}` is compared as it stands, with its spaces, quotes and commas; a filter is written `a=b&c!=(d|e)`"
+        ))
+    }
+
     /// Splits a bound filter into the values to which it limits `column` outright, and whatever else it says.
     pub(crate) fn split_off(&self, column: &str) -> (Option<Vec<String>>, Option<Self>) {
         let mut terms = vec![self];

@@ -51,7 +51,7 @@ impl KeyList {
         }
         let key = self.by_hash.get(&KeyHash::of(secret))?;
         let names_rights = !key.caller.roles.is_empty() || !key.caller.scopes.is_empty();
-        Some(Err(AuthError::Invalid(match (usage, &key.api) {
+        let why = match (usage, &key.api) {
             _ if key.is_revoked => "the key is revoked",
             _ if key.expires.is_some_and(|expires| expires <= Timestamp::now()) => "the key has expired",
             (None, _) => "this API does not accept the gateway's keys",
@@ -60,7 +60,9 @@ impl KeyList {
                 "the key has roles or scopes but does not name its API"
             }
             (Some(_), _) => return Some(Ok(Arc::clone(&key.caller))),
-        })))
+        };
+        let id = key.caller.credential_id.as_deref().unwrap_or_default();
+        Some(Err(AuthError::Rejected(why, format!("it is the key {id} of `{}`", key.caller.user))))
     }
 
     /// The keys that work in both lists, with another user, other rights or another expiry.

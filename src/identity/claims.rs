@@ -43,7 +43,7 @@ impl ClaimMap {
         })
     }
 
-    pub(super) fn caller(&self, source: &str, claims: Map<String, Value>) -> Result<Caller, AuthError> {
+    pub(crate) fn caller(&self, source: &str, claims: Map<String, Value>) -> Result<Caller, AuthError> {
         let first = |paths: &[ClaimPath]| {
             paths.iter().find_map(|path| path.find(&claims)).and_then(Value::as_str).filter(|text| !text.is_empty())
         };
@@ -58,6 +58,12 @@ impl ClaimMap {
         let (groups, groups_unreadable) = merge(&self.groups, &claims, false, &mut notes);
         let (roles, roles_unreadable) = merge(&self.roles, &claims, false, &mut notes);
         let (scopes, scopes_unreadable) = merge(&self.scopes, &claims, true, &mut notes);
+        // Few issuers use all three usual claims, so one that is missing is worth a word only if nothing else is there.
+        if groups.len() + roles.len() + scopes.len() > 0 {
+            notes.retain(|note| {
+                !["groups", "roles", "scope"].iter().any(|usual| note.ends_with(&format!("no claim `{usual}`")))
+            });
+        }
         // Entra ID leaves a pointer in place of too many groups. It is never followed.
         let overage = claims.get("_claim_names").is_some_and(|names| names.get("groups").is_some())
             || claims.get("hasgroups").is_some_and(|has| has == true || has == "true");

@@ -102,7 +102,12 @@ impl Issuer {
 
     fn accept(&self, claims: Map<String, Value>, key: Fingerprint) -> Result<Verified, AuthError> {
         if !self.claims.has_audience(&claims, &self.audiences) {
-            return Err(AuthError::Invalid("the token is not meant for this audience"));
+            let named =
+                self.claims.audience.iter().find_map(|path| path.find(&claims)).map_or("none".into(), Value::to_string);
+            return Err(AuthError::Rejected(
+                "the token is not meant for this audience",
+                format!("it names {named:.200}, and `{}` takes {:?}", self.name, self.audiences),
+            ));
         }
         let time = |name| claims.get(name).and_then(Value::as_f64).map(|seconds| seconds as i64);
         if time("iat").is_some_and(|issued| issued > now() + i64::from(self.leeway)) {

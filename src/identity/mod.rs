@@ -30,6 +30,9 @@ pub(crate) enum AuthError {
     /// The credential is bad. The text is for the caller too.
     #[error("{0}")]
     Invalid(&'static str),
+    /// The same, with a second text that is for the operator alone.
+    #[error("{0}: {1}")]
+    Rejected(&'static str, String),
     /// Nobody can say at present. The text is for the operator.
     #[error("{0}")]
     Unavailable(String),
@@ -66,6 +69,11 @@ impl Accepted {
         Self { issuers, issuers_id: hasher.finish(), keys, own }
     }
 
+    /// Differs when an issuer is added, removed or read in another way.
+    pub(crate) fn issuers_id(&self) -> u64 {
+        self.issuers_id
+    }
+
     pub(crate) fn issuer(&self, name: &str) -> Option<&Issuer> {
         self.issuers.iter().map(Arc::as_ref).find(|issuer| issuer.name == name)
     }
@@ -97,11 +105,18 @@ impl Accepted {
                 Err(error) => drop(refusal.get_or_insert(error)),
             }
         }
-        match (refusal, &self.own) {
-            (Some(refusal), _) => Err(refusal),
+        let outcome = match (refusal, &self.own) {
+            (Some(refusal), _) => return Err(refusal),
             (None, Some(own)) if !secret.starts_with(KEY_PREFIX) => own.identify(credential, client).await,
             (None, _) if claimed_issuer.is_some() => Err(AuthError::Invalid("the token's issuer is not accepted")),
             (None, _) => Err(AuthError::Invalid("the credential is not a known key or a valid token")),
+        };
+        match (outcome, claimed_issuer) {
+            (Err(AuthError::Invalid(why)), Some(issuer)) => Err(AuthError::Rejected(
+                why,
+                format!("it names the issuer `{issuer:.200}`, which is not in this API's `accept`"),
+            )),
+            (outcome, _) => outcome,
         }
     }
 }

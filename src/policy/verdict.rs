@@ -93,7 +93,7 @@ impl fmt::Display for Denied<'_> {
                 write!(f, "{cause}, and role `{}` ({}) could change the answer", role.name.value, role.name.place)
             }
             Self::Unconfined => {
-                f.write_str("every caller of this API must be confined or unrestricted, and nothing matches this one")
+                f.write_str("no objects are assigned to the caller: this API has `require_confine`, as for customers, and no role confines this one")
             }
         }
     }

@@ -108,7 +108,7 @@ impl Restriction {
             Some(Pushdown::Dialect(hook)) => (hook.accepts)(filter),
             Some(Pushdown::Parameters { names, several }) => parameters(filter, names, *several).map(drop),
             None if self.reply.is_some() || self.body.is_some() || self.lookup.is_some() => Ok(()),
-            None => Err("the route has no way to meet it".into()),
+            None => Err("its `restriction` names no way to meet it".into()),
         }
     }
 }
@@ -124,6 +124,9 @@ pub(crate) fn parameters<'a>(
         let Some((values, left)) = rest.as_ref().map(|filter| filter.split_off(name)) else { break };
         found.extend(values.map(|values| (name.as_str(), values)));
         rest = left;
+    }
+    if found.iter().any(|(_, values)| values.is_empty()) {
+        return Err("it admits no object, as when a claim that it names is missing".into());
     }
     let fits = |values: &[String]| match several {
         Several::Never => values.len() <= 1,

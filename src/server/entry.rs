@@ -1,5 +1,10 @@
 //! Spells what is known of a request as an audit record.
 
+use std::fmt::Display;
+
+use http::StatusCode;
+use serde::Serialize;
+
 use super::arrival::text;
 use super::scene::Scene;
 use crate::audit::{self, Args, REDACTED, Record, Shown};
@@ -8,9 +13,6 @@ use crate::filter::Filter;
 use crate::gate::{Findings, Permit, Routed};
 use crate::policy::Standing;
 use crate::route::Category;
-use http::StatusCode;
-use serde::Serialize;
-use std::fmt::Display;
 
 /// A denied request's URL, and any request's user agent, are recorded up to this length.
 const MAX_TEXT_BYTES: usize = 2048;
@@ -132,7 +134,7 @@ impl Scene<'_> {
                 request_id: text(Some(&facts.id)),
                 policy: &self.snapshot.config.version,
                 caller: self.standing.and_then(CallerRecord::of),
-                restriction: entry.permit.and_then(|permit| permit.reach().filter()).map(Shown),
+                restriction: self.restriction.map(Shown),
                 findings: self.findings.filter(|_| !path_has_secret),
                 client_request_id: shorten(text(facts.client_request_id.as_ref())),
             },

@@ -1,16 +1,21 @@
 //! The three steps that decide a request. The proxy takes them once, and an open stream again and again.
 
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep};
+
 use super::arrival::{Facts, text};
 use super::refusal::Refusal;
-use super::state::Snapshot;
-use super::state::Worker;
+use super::state::{Snapshot, Worker};
 use crate::caller::Caller;
 use crate::config::Api;
 use crate::gate::{self, Findings, Permit, Routed};
-use crate::identity::{AuthError, Credential};
+use crate::identity::{AuthError, Credential, KEY_PREFIX};
 use crate::policy::Standing;
 use crate::route::CanonicalPath;
-use std::sync::Arc;
+
+const NEW_KEY_WAIT: Duration = Duration::from_secs(1);
 
 /// A refusal, and the API whose clients will read it.
 pub(super) type Unrouted<'a> = (Option<&'a Api>, Refusal<'a>);
@@ -43,9 +48,35 @@ pub(super) async fn identify(
         Ok(None) => Ok(None),
         Ok(Some(credential)) => {
             let caller = api.accepted.identify(credential, &snapshot.keys, &worker.state.tokens, &worker.client).await;
+            let caller = match caller {
+                Err(AuthError::Invalid(_))
+                    if credential.secret().starts_with(KEY_PREFIX) && keys_just_changed(snapshot) =>
+                {
+                    Box::pin(await_new_key(worker, api, credential)).await
+                }
+                caller => caller,
+            };
             caller.map(Some).map_err(Refusal::Credential)
         }
         Err(error) => Err(Refusal::Credential(error.clone())),
+    }
+}
+
+fn keys_just_changed(snapshot: &Snapshot) -> bool {
+    let modified = snapshot.config.keys_file.as_ref().and_then(|path| path.metadata().ok()?.modified().ok());
+    modified.is_some_and(|time| time.elapsed().is_ok_and(|age| age < NEW_KEY_WAIT))
+}
+
+/// A script uses a key the moment that it has made it, which may be before the key file is loaded again.
+async fn await_new_key(worker: &Worker, api: &Api, credential: &Credential) -> Result<Arc<Caller>, AuthError> {
+    let deadline = Instant::now() + NEW_KEY_WAIT;
+    loop {
+        sleep(Duration::from_millis(50)).await;
+        let keys = Arc::clone(&worker.state.snapshot.load().keys);
+        match api.accepted.identify(credential, &keys, &worker.state.tokens, &worker.client).await {
+            Err(AuthError::Invalid(_)) if Instant::now() < deadline => {}
+            outcome => return outcome,
+        }
     }
 }
 

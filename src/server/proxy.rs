@@ -13,8 +13,7 @@ use super::deliver::{Outcome, deliver};
 use super::judging::{Unrouted, identify, judge, locate};
 use super::refusal::Refusal;
 use super::scene::Scene;
-use super::state::Snapshot;
-use super::state::Worker;
+use super::state::{Snapshot, Worker};
 use super::ticket::Ticket;
 use super::{cors, stream};
 use crate::config::Api;
@@ -108,6 +107,7 @@ async fn pass(
     };
     let permit = permit.map_err(|refusal| scene.refuse(&refusal))?;
 
+    let scene = Scene { restriction: permit.reach().filter(), ..scene };
     let mut plan = Plan::default();
     if inspect::has_work(&permit) {
         let asker = asker(draft);

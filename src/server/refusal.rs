@@ -31,7 +31,9 @@ impl Refusal<'_> {
             Self::Malformed(_) | Self::BadPath(_) => StatusCode::BAD_REQUEST,
             Self::UrlTooLong => StatusCode::URI_TOO_LONG,
             Self::NoApi | Self::Denied(_) => StatusCode::FORBIDDEN,
-            Self::Credential(AuthError::Invalid(_)) | Self::Unauthenticated(_) => StatusCode::UNAUTHORIZED,
+            Self::Credential(AuthError::Invalid(_) | AuthError::Rejected(..)) | Self::Unauthenticated(_) => {
+                StatusCode::UNAUTHORIZED
+            }
             Self::Credential(AuthError::Unavailable(_)) | Self::CannotAudit => StatusCode::SERVICE_UNAVAILABLE,
             Self::Stopped(Stop::Forbidden(_) | Stop::Offline) => StatusCode::FORBIDDEN,
             Self::Stopped(Stop::BadRequest(_)) => StatusCode::BAD_REQUEST,
@@ -50,7 +52,9 @@ impl Refusal<'_> {
     /// The `WWW-Authenticate` that goes with a 401.
     pub(super) fn challenge(&self) -> Option<&'static str> {
         match self {
-            Self::Credential(AuthError::Invalid(_)) => Some(r#"Bearer realm="scopegate", error="invalid_token""#),
+            Self::Credential(AuthError::Invalid(_) | AuthError::Rejected(..)) => {
+                Some(r#"Bearer realm="scopegate", error="invalid_token""#)
+            }
             Self::Unauthenticated(_) => Some(r#"Bearer realm="scopegate""#),
             _ => None,
         }
@@ -75,6 +79,7 @@ impl Refusal<'_> {
             Self::NoApi => Denial::Unmapped.for_caller(),
             Self::Denied(denial) => denial.for_caller(),
             Self::Unauthenticated(_) => Denial::Anonymous.for_caller(),
+            Self::Credential(AuthError::Rejected(why, _)) => (*why).into(),
             Self::Credential(AuthError::Unavailable(_)) => "the credential cannot be checked at present".into(),
             Self::Stopped(Stop::Hidden | Stop::Missing) => "not found".into(),
             Self::Stopped(Stop::Upstream(UpstreamError::Timeout)) => "the upstream did not answer in time".into(),

@@ -1,5 +1,11 @@
 //! The one exit for a request that is not allowed: it is recorded, and worded for the API's clients.
 
+use std::fmt::Display;
+
+use bytes::Bytes;
+use http::header::{CACHE_CONTROL, CONTENT_TYPE, WWW_AUTHENTICATE};
+use http::{HeaderValue, Response};
+
 use super::arrival::text;
 use super::body::Body;
 use super::cors;
@@ -8,10 +14,6 @@ use super::refusal::Refusal;
 use super::scene::Scene;
 use crate::config::{Api, ErrorBody};
 use crate::gate::Denial;
-use bytes::Bytes;
-use http::header::{CACHE_CONTROL, CONTENT_TYPE, WWW_AUTHENTICATE};
-use http::{HeaderValue, Response};
-use std::fmt::Display;
 
 impl<'a> Scene<'a> {
     /// For a request that has no route, and perhaps no API.

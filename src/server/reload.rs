@@ -25,6 +25,8 @@ const MAX_ERRORS: usize = 20;
 
 pub(super) struct Reloader {
     path: PathBuf,
+    /// The `listen` and `workers` with which the process started.
+    running: (std::net::SocketAddr, Option<usize>),
     config: Followed,
     keys: Followed,
 }
@@ -43,7 +45,15 @@ impl Reloader {
         let (server, config) = loaded?;
         let (key_files, keys) = load_keys(&config);
         let snapshot = Snapshot { server, config, keys: keys? };
-        Ok((Self { path: path.into(), config: config_files, keys: key_files }, snapshot))
+        Ok((
+            Self {
+                path: path.into(),
+                running: (snapshot.server.listen, snapshot.server.workers),
+                config: config_files,
+                keys: key_files,
+            },
+            snapshot,
+        ))
     }
 
     /// A message on the channel reloads everything at once. The thread ends when the channel is dropped.
@@ -87,7 +97,7 @@ impl Reloader {
         if let Err(error) = state.trail.reopen(&config.audit) {
             return failed(state, "policy", vec![error.to_string()]);
         }
-        if (server.listen, server.workers) != (old.server.listen, old.server.workers) {
+        if (server.listen, server.workers) != self.running {
             tracing::warn!("a new `listen` or `workers` takes effect only at a restart");
         }
         let keys = keys.map_or(Arc::clone(&old.keys), |(followed, keys)| {

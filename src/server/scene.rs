@@ -1,10 +1,10 @@
 //! What is known of a request so far. Each step of its way adds to it.
 
 use super::arrival::Facts;
-use super::state::Snapshot;
-use super::state::Worker;
+use super::state::{Snapshot, Worker};
 use crate::caller::Caller;
 use crate::config::Api;
+use crate::filter::Filter;
 use crate::gate::{Findings, Routed};
 use crate::policy::Standing;
 use crate::route::Category;
@@ -18,11 +18,13 @@ pub(super) struct Scene<'a> {
     pub(super) request: Option<&'a Routed<'a>>,
     pub(super) standing: Option<&'a Standing<'a>>,
     pub(super) findings: Option<&'a Findings>,
+    /// The filter that limits a request which policy has allowed so far.
+    pub(super) restriction: Option<&'a Filter>,
 }
 
 impl<'a> Scene<'a> {
     pub(super) fn new(worker: &'a Worker, snapshot: &'a Snapshot, facts: &'a Facts) -> Self {
-        Self { worker, snapshot, facts, api: None, request: None, standing: None, findings: None }
+        Self { worker, snapshot, facts, api: None, request: None, standing: None, findings: None, restriction: None }
     }
 
     pub(super) fn at(self, api: &'a Api) -> Self {

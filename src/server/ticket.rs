@@ -1,5 +1,7 @@
 //! An allowed request, from its first audit record to its last.
 
+use http::{Response, StatusCode};
+
 use super::arrival::{Facts, text};
 use super::body::Body;
 use super::cors;
@@ -10,7 +12,6 @@ use crate::gate::{Findings, Permit};
 use crate::inspect::Stop;
 use crate::route::Category;
 use crate::upstream::Client;
-use http::{Response, StatusCode};
 
 /// An allowed request whose outcome is still to be recorded. If it is dropped, the client has left.
 #[must_use]

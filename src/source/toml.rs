@@ -49,6 +49,11 @@ impl<'a> Document<'a> {
         errors.is_empty().then_some(Self { source, root })
     }
 
+    /// Whatever can be made of a file that is not valid.
+    pub(crate) fn salvage(source: &'a Arc<Source>) -> Self {
+        Self { source, root: DeTable::parse_recoverable(source.text()).0 }
+    }
+
     pub(crate) fn root(&self) -> Table<'_> {
         Table { source: self.source, entries: self.root.get_ref(), place: self.source.at(0..0), known: Vec::new() }
     }
@@ -105,11 +110,24 @@ impl<'a> Table<'a> {
 
     /// Reports each key that nobody asked for.
     pub(crate) fn finish(self, report: &mut Report) {
+        const SYNONYMS: [(&str, &str); 7] = [
+            ("deny", "refuse"),
+            ("refusals", "refuse"),
+            ("allow", "grant"),
+            ("permissions", "grant"),
+            ("filter", "restrict"),
+            ("roles", "apis"),
+            ("routes", "apis"),
+        ];
         for key in self.entries.keys().filter(|key| !self.known.contains(&key.get_ref().as_ref())) {
-            report
-                .error(&self.source.at(key.span()), format!("unknown key `{}`", key.get_ref()))
-                .help(format!("the keys here are {}", self.known.join(", ")))
-                .suggest(key.get_ref(), self.known.iter().copied());
+            let diagnostic = report.error(&self.source.at(key.span()), format!("unknown key `{}`", key.get_ref()));
+            match SYNONYMS.iter().find(|(word, meant)| word == key.get_ref() && self.known.contains(meant)) {
+                Some((word, "apis")) => diagnostic.help(format!("it belongs to an API, as `apis.NAME.{word}`")),
+                Some((_, meant)) => diagnostic.help(format!("did you mean `{meant}`?")),
+                None => diagnostic
+                    .help(format!("the keys here are {}", self.known.join(", ")))
+                    .suggest(key.get_ref(), self.known.iter().copied()),
+            };
         }
     }
 }
@@ -121,6 +139,10 @@ impl<'a> Item<'a> {
 
     pub(crate) fn is_table(&self) -> bool {
         self.value.get_ref().is_table()
+    }
+
+    pub(crate) fn is_string(&self) -> bool {
+        self.value.get_ref().is_str()
     }
 
     pub(crate) fn is_list(&self) -> bool {

@@ -3,7 +3,7 @@
 use std::fmt::Debug;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -132,6 +132,19 @@ impl Upstream {
 
         if let (true, Login::Product(product)) = (is_signed, &self.login) {
             product.heard(response.status(), response.headers());
+        }
+        if is_signed
+            && response.status() == StatusCode::UNAUTHORIZED
+            && matches!(self.login, Login::Fixed(..) | Login::Product(_))
+        {
+            static LAST_WARNED: AtomicI64 = AtomicI64::new(0);
+            let minute = jiff::Timestamp::now().as_second() / 60;
+            if LAST_WARNED.swap(minute, Ordering::Relaxed) != minute {
+                tracing::warn!(
+                    "{} answered 401 to an allowed request; if it does so to all, check `secret` and `audience`",
+                    self.endpoint
+                );
+            }
         }
         let switches = response.status() == StatusCode::SWITCHING_PROTOCOLS;
         if switches && !(websocket && headers::wants_websocket(response.headers())) {

@@ -182,3 +182,18 @@ fn an_empty_scope_makes_no_key_and_an_edit_by_hand_is_recorded() {
         "u"
     );
 }
+
+#[test]
+fn a_new_key_works_at_once_and_a_leaked_one_is_revoked_by_its_value_under_a_broken_config() {
+    let lab = Lab::new(Lab::ROUTES);
+    let key = lab.project.run(&["key", "create", "--user", "ci", "--scope", "read"]).ok();
+    assert_eq!(lab.verdict(lab.call("GET /alerts").bearer(&key)), 200);
+    lab.record(|record| record["event"] == "keys-reloaded");
+
+    lab.project.write("scopegate.toml", lab.project.read("scopegate.toml") + "roles.r.refuse = [\"x\"\n");
+    let id = ids(&lab.project).remove(0);
+    lab.until("keys-reloaded", || _ = lab.project.run(&["key", "revoke", &key]).ok());
+    let refused = lab.call("GET /alerts").bearer(&key).send();
+    assert_eq!(refused.json()["detail"], "the key is revoked");
+    assert_eq!(lab.record_of(&refused)["extra"]["reason"], format!("the key is revoked: it is the key {id} of `ci`"));
+}

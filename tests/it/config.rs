@@ -242,3 +242,16 @@ fn a_missing_or_empty_config() {
     Project::new("\n").assert_error(&["empty"]);
     Project::new(&format!("version = 2\n{CLEAN}")).assert_error(&["scopegate.toml:1:", "version 1"]);
 }
+
+#[test]
+fn what_is_taken_literally_against_the_likely_meaning_is_a_warning() {
+    let with = |setting: &str| Project::new(&format!("[apis.a]\nroles.r = {{ groups = 'g', {setting} }}"));
+    for filter in ["team != b", "team!=\\\"b\\\"", "team!=b,c", "team==a", "team=a and env=prod"] {
+        with(&format!("restrict = \"{filter}\"")).assert_warning(&["scopegate.toml:2", "is compared as it stands"]);
+    }
+    with("users = '*@example.com'").assert_warning(&["no wildcard"]);
+    with("deny = 'x'").assert_error(&["did you mean `refuse`?"]);
+    assert_eq!(with("restrict = 'team!=(b|c d)&dn=CN=a,OU=b', users = 'a'").warnings(), [""; 0]);
+    let unused = "[jwt.idp]\nissuer = 'https://idp.example'\naudience = 'x'\n[apis.a]\naccept = []";
+    Project::new(unused).assert_warning(&["no API accepts the issuer `idp`"]);
+}
