@@ -33,10 +33,10 @@ pub(super) fn lint(api: &Api, report: &mut Report) {
     cancelled_grants(policy, report);
     side_doors(api, report);
     likely_slips(policy, report);
+    let limited = policy.definition().roles.iter().find(|role| role.confine.is_some() || role.narrows());
     for route in &routes {
-        open_routes(route, &routes, report);
-        let limited = || policy.definition().roles.iter().find(|role| role.confine.is_some() || role.narrows());
-        if let Some(role) = (route.traits.shows_all && matches!(route.access, Access::Public)).then(limited).flatten() {
+        open_routes(route, &routes, limited.is_some(), report);
+        if let Some(role) = limited.filter(|_| route.traits.shows_all && matches!(route.access, Access::Public)) {
             report
                 .warn(
                     &route.pattern.place,
@@ -278,13 +278,15 @@ fn side_doors(api: &Api, report: &mut Report) {
     }
 }
 
-fn open_routes(route: &Route, all: &[&Route], report: &mut Report) {
+fn open_routes(route: &Route, all: &[&Route], a_role_is_limited: bool, report: &mut Report) {
     let pattern = &route.pattern;
     let changing = [Method::POST, Method::PUT, Method::PATCH, Method::DELETE]
         .into_iter()
         .find(|method| pattern.methods.fit(method).is_some());
     let category = route.category(&changing.unwrap_or(Method::GET));
-    if matches!(route.access, Access::Public) && [Category::Write, Category::Admin].contains(&category) {
+    // A built-in pack leaves open only what its product does, which is a surprise once a role is meant to be limited.
+    let is_news = is_operators(pattern) || a_role_is_limited;
+    if is_news && matches!(route.access, Access::Public) && [Category::Write, Category::Admin].contains(&category) {
         report
             .warn(&pattern.place, format!("the public route `{}` changes state", pattern.value))
             .help("give it `require`, close it, or set its `category` to `auth` or `read` if it is a login or a query");
