@@ -74,9 +74,11 @@ fn every_route_of_the_server_has_its_own_route_permissions_and_resource() {
         routes.iter().map(|row| json!({ "request": format!("{} {}", row["method"], fill(&row["path"])) })).collect();
     for (row, answer) in routes.iter().zip(Project::new(PACK).ask(&questions)) {
         assert_eq!(answer["route"]["rule"], format!("{} {}", row["method"], row["path"].replace("rest...", "*rest")));
-        assert_eq!(answer["permissions"], json!(row["permissions"].split_whitespace().collect::<Vec<_>>()));
+        // Krill checks the credential of a login itself, where the gateway asks its policy.
+        let needed = if answer["route"]["rule"] == "POST /auth/login" { "login" } else { &row["permissions"] };
+        assert_eq!(answer["permissions"], json!(needed.split_whitespace().collect::<Vec<_>>()));
         assert_eq!(answer["resource"].as_str().unwrap_or_default(), fill(&row["resource"]));
-        assert_eq!(answer["decision"] == "allow", row["permissions"].is_empty(), "{row:?}");
+        assert_eq!(answer["decision"] == "allow", needed.is_empty(), "{row:?}");
     }
 }
 

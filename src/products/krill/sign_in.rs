@@ -1,0 +1,39 @@
+//! The web UI's sign-in. Krill does not know the gateway's keys, and would answer a login with the admin token that it
+//! is sent, so none of these requests reaches it, whatever access an operator gives their routes.
+//!
+//! There is no session: the UI's token is the key that was typed in, and each request is judged anew.
+
+use bytes::Bytes;
+use http::StatusCode;
+use serde_json::json;
+
+use crate::gate::Permit;
+use crate::inspect::{Draft, Handler, Plan, Stop};
+
+/// Names the UI's page that asks for a token and no user name.
+pub(super) const FORM: Handler =
+    Handler { prepare: |_, _, _| Box::pin(async { Ok(text("/login")) }), ..Handler::named("krill-login-form") };
+
+pub(super) const LOGIN: Handler =
+    Handler { prepare: |permit, draft, _| Box::pin(async { login(permit, draft) }), ..Handler::named("krill-login") };
+
+/// Names the page to go to afterwards.
+pub(super) const LOGOUT: Handler =
+    Handler { prepare: |_, _, _| Box::pin(async { Ok(text("/")) }), ..Handler::named("krill-logout") };
+
+/// Where Krill's own OpenID login returns to. Its session tokens are of no use at the gateway.
+pub(super) const CALLBACK: Handler =
+    Handler { prepare: |_, _, _| Box::pin(async { Err(Stop::Missing) }), ..Handler::named("krill-callback") };
+
+fn login(permit: &Permit, draft: &Draft) -> Result<Plan, Stop> {
+    let (Some(caller), Some(credential)) = (permit.standing().caller(), &draft.credential) else {
+        return Err(Stop::Forbidden("signing in takes a key or a token".into()));
+    };
+    let roles: Vec<_> = permit.standing().roles().map(|(role, _)| role.name.as_str()).collect();
+    let user = json!({ "token": credential.secret(), "id": caller.user, "attributes": { "role": roles.join(", ") } });
+    Ok(Plan::answer_json(StatusCode::OK, &user))
+}
+
+fn text(body: &'static str) -> Plan {
+    Plan { answer: Some((StatusCode::OK, "text/plain", Bytes::from_static(body.as_bytes()))), ..Plan::default() }
+}
