@@ -47,12 +47,16 @@ pub(super) struct Init {
     /// The product's own settings or role file, to take roles from
     #[arg(long, value_name = "PATH", requires = "pack")]
     import: Option<String>,
+    /// An OpenAPI 3 or Swagger 2 document, in JSON or YAML, to write routes and permissions from
+    #[arg(long, value_name = "FILE", conflicts_with = "pack")]
+    openapi: Option<std::path::PathBuf>,
 }
 
 impl Init {
-    pub(super) fn run(self, global: &Global) -> Outcome {
+    pub(super) fn run(mut self, global: &Global) -> Outcome {
         let starter = match &self.pack {
             Some(pack) => starter(&global.config, &Place::built_in("--pack").holding(pack.clone()))?,
+            None if let Some(document) = &self.openapi => super::openapi::starter(document, &mut self.upstream)?,
             None => Starter { first_role: Some("admin".into()), text: GENERIC.into(), ..Starter::default() },
         };
         if self.import.is_some() && starter.format.is_none() {

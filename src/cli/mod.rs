@@ -8,6 +8,7 @@ mod explain;
 mod identity;
 mod init;
 mod key;
+mod openapi;
 mod output;
 mod question;
 mod role;

@@ -1,0 +1,34 @@
+//! `init --openapi`: routes, permissions and two roles from an OpenAPI 3 or Swagger 2 document.
+//!
+//! Wherever a route cannot say exactly what the document says, it asks for more, and a comment says so.
+
+mod document;
+mod needs;
+mod routes;
+mod template;
+mod text;
+
+use std::path::Path;
+
+use super::Failure;
+use super::output::count;
+use crate::config::Starter;
+use crate::source::Files;
+
+/// Routes hold whole paths, so the document's base path is taken off an `upstream` that ends in it.
+pub(super) fn starter(path: &Path, upstream: &mut String) -> Result<Starter, Failure> {
+    let source = Files::default().read(path).map_err(|error| Failure::Failed(error.to_string()))?;
+    let failure = |fault: String| Failure::Failed(format!("`{}`: {fault}", path.display()));
+    let document = document::read(source.text()).map_err(failure)?;
+    let routes = routes::of(&document).map_err(failure)?;
+
+    if let Some(rest) = upstream.trim_end_matches('/').strip_suffix(&document.base).filter(|rest| rest.contains("://"))
+    {
+        *upstream = rest.into();
+    }
+    let marked = routes.iter().filter(|route| !route.remarks.is_empty()).count();
+    if marked > 0 {
+        eprintln!("{} to look at: search the config for {}", count(marked, "route"), text::MARK);
+    }
+    Ok(Starter { first_role: Some("admin".into()), text: text::config(&document, &routes), ..Starter::default() })
+}

@@ -1,0 +1,201 @@
+//! Turns operations into routes.
+
+use indexmap::IndexMap;
+use indexmap::map::Entry;
+
+use super::document::{Document, Operation, Requirement};
+use super::needs::{Needs, Permissions, Rule};
+use super::template::Template;
+use crate::route::Pattern;
+
+const MAX_CROSSINGS: usize = 10_000;
+
+pub(super) struct Route<'a> {
+    /// The first of those that have this method and path.
+    pub(super) operation: &'a Operation,
+    /// `None` if the gateway refuses every request with this path, whatever its routes are.
+    pub(super) pattern: Option<Pattern>,
+    pub(super) rule: Rule,
+    pub(super) summary: Option<&'a str>,
+    pub(super) event: Option<String>,
+    /// Where the route differs from the document, or deserves a second look.
+    pub(super) remarks: Vec<String>,
+}
+
+/// A route before it has been compared with the others.
+struct Draft<'a> {
+    operation: &'a Operation,
+    template: Template,
+    /// It stands where two operations' paths cross, and is neither's own.
+    is_crossing: bool,
+    needs: Needs,
+    remarks: Vec<String>,
+}
+
+pub(super) fn of(document: &Document) -> Result<Vec<Route<'_>>, String> {
+    let stated = document.operations.iter().map(|operation| &operation.security).chain([&document.security]);
+    let uses_security = stated.flatten().flatten().any(|requirement| !requirement.is_anonymous);
+
+    let mut drafts = IndexMap::new();
+    for operation in &document.operations {
+        let template = Template::parse(&[operation.base.as_str(), &operation.path].concat())
+            .map_err(|fault| format!("in the path `{}`, {fault}", operation.path))?;
+        let mut draft = Draft { operation, template, is_crossing: false, needs: Needs::nobody(), remarks: Vec::new() };
+        draft.needs = draft.own_needs(document, uses_security);
+        match drafts.entry((&operation.method, draft.template.segments.clone())) {
+            Entry::Vacant(free) => drop(free.insert(draft)),
+            Entry::Occupied(mut taken) => taken.get_mut().absorb(draft),
+        }
+    }
+    let mut crossings = IndexMap::new();
+    for (at, one) in drafts.values().enumerate() {
+        for crossing in drafts.values().take(at).filter_map(|other| one.crossing(other)) {
+            let key = (&crossing.operation.method, crossing.template.segments.clone());
+            if !drafts.contains_key(&key) {
+                crossings.insert(key, crossing);
+            }
+        }
+        if crossings.len() > MAX_CROSSINGS {
+            return Err(format!("more than {MAX_CROSSINGS} paths could each be that of two operations"));
+        }
+    }
+    let drafts: Vec<_> = drafts.into_values().collect();
+    Ok(drafts.iter().chain(crossings.values()).map(|draft| draft.finish(&drafts)).collect())
+}
+
+impl Operation {
+    pub(super) fn is_change(&self) -> bool {
+        !["GET", "HEAD", "OPTIONS", "TRACE"].contains(&self.method.as_str())
+    }
+
+    /// `read:TAG` or `write:TAG`, by the first tag, or else the first fixed segment.
+    fn permission(&self) -> String {
+        let segments = self.path.split('/').filter(|segment| !segment.contains('{'));
+        let subject = self.tag.as_deref().into_iter().chain(segments).map(slug).find(|name| !name.is_empty());
+        format!("{}:{}", if self.is_change() { "write" } else { "read" }, subject.as_deref().unwrap_or("root"))
+    }
+
+    fn name(&self) -> String {
+        format!("`{} {}`", self.method, self.path)
+    }
+}
+
+impl<'a> Draft<'a> {
+    fn own_needs(&mut self, document: &Document, uses_security: bool) -> Needs {
+        let operation = self.operation;
+        if self.template.is_wider {
+            self.remark(format!("a route cannot say {} exactly, so this one matches more", operation.name()));
+        }
+        if operation.method == "TRACE" {
+            self.remark("closed, because the answer to a TRACE would show the upstream's secret");
+            return Needs::nobody();
+        }
+        let by_tag = || Needs::any_of([Permissions::from([operation.permission()])]);
+        let is_open = |security: &Vec<Requirement>| security.iter().all(|requirement| requirement.is_anonymous);
+        if uses_security && operation.security.as_ref().is_some_and(is_open) {
+            if !self.template.is_wider {
+                return Needs::anybody();
+            }
+            self.remark("the document makes it public, which would open more than that operation");
+            return by_tag();
+        }
+
+        let security = operation.security.as_ref().or(document.security.as_ref()).map_or(&[][..], Vec::as_slice);
+        let (scoped, unscoped): (Vec<_>, Vec<_>) =
+            security.iter().partition(|requirement| !requirement.scopes.is_empty());
+        if uses_security && unscoped.iter().any(|requirement| requirement.is_anonymous) {
+            self.remark("the document makes a credential optional, and the route requires one");
+        }
+        if scoped.is_empty() {
+            return by_tag();
+        }
+        if unscoped.iter().any(|requirement| !requirement.is_anonymous) {
+            self.remark("the document also accepts a credential without scopes, and the route does not");
+        }
+        let (usable, unusable): (Vec<_>, Vec<_>) =
+            scoped.into_iter().partition(|requirement| requirement.scopes.iter().all(|scope| is_permission(scope)));
+        for scope in unusable.iter().flat_map(|requirement| &requirement.scopes).filter(|scope| !is_permission(scope)) {
+            self.remark(format!("the scope `{scope}` cannot be a permission, so nobody gets in by it"));
+        }
+        Needs::any_of(usable.into_iter().map(|requirement| requirement.scopes.iter().cloned().collect()))
+    }
+
+    /// Takes in an operation with the same method and paths.
+    fn absorb(&mut self, other: Self) {
+        self.needs = self.needs.and(&other.needs);
+        self.template.is_wider |= other.template.is_wider;
+        self.remarks.extend(other.remarks);
+        self.remark(both(other.operation));
+    }
+
+    /// A route for the requests of which the document does not say whether they are this operation's or the other's.
+    fn crossing(&self, other: &Self) -> Option<Self> {
+        let matters = self.operation.method == other.operation.method && self.needs != other.needs;
+        let template = matters.then(|| self.template.crossing(&other.template))??;
+        let remarks = vec!["the document does not say which operation these requests are for".into()];
+        Some(Self { operation: self.operation, template, is_crossing: true, needs: Needs::anybody(), remarks })
+    }
+
+    fn finish(&self, all: &[Self]) -> Route<'a> {
+        let (operation, mut needs, mut remarks) = (self.operation, self.needs.clone(), self.remarks.clone());
+        // A route that matches more than its operation may take requests from any that is not more specific.
+        let loses_requests = |other: &&Self| {
+            other.operation.method == operation.method
+                && self.template.overlaps(&other.template)
+                && !self.template.includes(&other.template)
+        };
+        for other in all.iter().take_while(|_| self.template.is_wider).filter(loses_requests) {
+            needs = needs.and(&other.needs);
+            remarks.push(both(other.operation));
+        }
+
+        let (rule, dropped) = needs.rule();
+        for alternative in dropped {
+            let names: Vec<_> = alternative.iter().map(String::as_str).collect();
+            remarks.push(format!(
+                "the document also accepts `{}`, which the route has no room for",
+                names.join("` with `")
+            ));
+        }
+        if rule == Rule::Public && operation.is_change() {
+            remarks.push("ANYONE MAY CHANGE STATE HERE, with no credential, as the document says".into());
+        }
+        let pattern = format!("{} {}", operation.method, self.template).parse::<Pattern>();
+        if let Err(fault) = &pattern {
+            remarks = vec![format!("{} is left out, because the gateway refuses it: {fault}", operation.name())];
+        }
+        let event =
+            operation.id.as_deref().filter(|_| operation.is_change()).map(event).filter(|name| !name.is_empty());
+        let (summary, event) = if self.is_crossing { (None, None) } else { (operation.summary.as_deref(), event) };
+        Route { operation, pattern: pattern.ok(), rule, summary, event, remarks }
+    }
+
+    fn remark(&mut self, remark: impl Into<String>) {
+        self.remarks.push(remark.into());
+    }
+}
+
+fn both(other: &Operation) -> String {
+    format!("it matches requests of {}, so it needs what that needs too", other.name())
+}
+
+/// In a grant `*` is a wildcard, a brace is a variable, and a token's scopes are split at spaces.
+fn is_permission(scope: &str) -> bool {
+    !scope.is_empty() && !scope.contains(|c: char| c.is_control() || c.is_whitespace() || "*{}".contains(c))
+}
+
+/// `Pet Store` becomes `pet-store`.
+fn slug(text: &str) -> String {
+    let words = text.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty());
+    words.map(str::to_lowercase).collect::<Vec<_>>().join("-")
+}
+
+/// `createPetById` becomes `create-pet-by-id`.
+fn event(operation_id: &str) -> String {
+    let (mut spaced, mut after_word) = (String::new(), false);
+    for c in operation_id.chars() {
+        spaced.extend((after_word && c.is_uppercase()).then_some(' ').into_iter().chain([c]));
+        after_word = c.is_lowercase() || c.is_numeric();
+    }
+    slug(&spaced)
+}
