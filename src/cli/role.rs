@@ -231,6 +231,9 @@ impl<'a> Shown<'a> {
             let filters = role.confine.iter().map(|filter| ("confine", filter)).chain(named);
             restrictions
                 .extend(filters.map(|(name, filter)| line(format!("{name} {}", filter.value), role, &filter.place)));
+            restrictions.extend(role.max_duration.iter().map(|limit| {
+                line(format!("max_duration {}", crate::policy::spell_duration(limit.value)), role, &limit.place)
+            }));
             restrictions.extend(role.unrestricted.then(|| line("unrestricted".into(), role, &role.name.place)));
         }
         let shut_out = standing.confinement().err().filter(|_| shown.is_none());

@@ -128,6 +128,7 @@ impl Api {
             imported_audience,
         };
         lint::check_sources(&api, &mut loader.report);
+        lint::check_durations(&api, &mut loader.report);
         if loader.is_thorough() {
             lint::lint(&api, &mut loader.report);
         }

@@ -27,6 +27,20 @@ pub(super) fn check_sources(api: &Api, report: &mut Report) {
     }
 }
 
+/// A `max_duration` that no route keeps to would look like a limit, and be none.
+pub(super) fn check_durations(api: &Api, report: &mut Report) {
+    let open = api.gate.routes.iter().filter(|route| !matches!(route.access, Access::Closed));
+    let mut handlers = open.filter_map(|route| crate::products::handler(route.traits.handler?.name));
+    if handlers.any(|handler| handler.limits_duration) {
+        return;
+    }
+    for limit in api.gate.policy.definition().roles.iter().filter_map(|role| role.max_duration.as_ref()) {
+        report
+            .error(&limit.place, "no route of this API keeps to `max_duration`")
+            .help("remove it; it takes an open route whose `handler` limits how long something lasts");
+    }
+}
+
 pub(super) fn lint(api: &Api, report: &mut Report) {
     let (policy, routes) = (&api.gate.policy, api.gate.routes.iter().collect::<Vec<_>>());
     permissions(policy, &routes, report);

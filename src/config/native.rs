@@ -5,7 +5,7 @@ use indexmap::IndexMap;
 use toml_edit::{Array, InlineTable, Item, Table, Value, value};
 
 use crate::filter::Text;
-use crate::policy::{Assignment, Definition, Grant, Holder, Role};
+use crate::policy::{Assignment, Definition, Grant, Holder, Role, spell_duration};
 
 /// The keys of an API's table that [`spell`] can give.
 pub(crate) const POLICY_KEYS: [&str; 12] = [
@@ -88,6 +88,7 @@ pub(super) fn spell_role(role: &Role) -> Table {
         ("restrict", role.restrict.as_ref().map(|filter| value(filter.to_string()))),
         ("confine", role.confine.as_ref().map(|filter| value(filter.to_string()))),
         ("restrictions", (!restrictions.is_empty()).then(|| value(restrictions))),
+        ("max_duration", role.max_duration.as_ref().map(|limit| value(spell_duration(limit.value)))),
         ("unrestricted", flag(role.unrestricted)),
         ("keeps_default", flag(role.keeps_default)),
         ("assigned_only", flag(role.assigned_only)),

@@ -133,6 +133,7 @@ fn read_role(table: &mut Table, name: Located<String>, report: &mut Report) -> R
         restrict,
         confine,
         restrictions,
+        max_duration: table.get("max_duration").and_then(|item| item.parsed(report, super::duration)),
         unrestricted,
         protected,
         keeps_default,

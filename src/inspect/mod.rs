@@ -62,6 +62,8 @@ pub(crate) type Step<'a, T> = Pin<Box<dyn Future<Output = Result<T, Stop>> + Sen
 #[derive(Clone, Copy)]
 pub(crate) struct Handler {
     pub(crate) hook: Hook,
+    /// As a route's `handler`, it keeps to the caller's [`Standing::max_duration`].
+    pub(crate) limits_duration: bool,
     /// Runs before the decision, unless the hook finds nothing. It must leave in the draft exactly what it read.
     pub(crate) find: for<'a> fn(&'a Routed<'a>, &'a Standing<'a>, &'a mut Draft, &'a Asker) -> Step<'a, Findings>,
     /// Runs after the decision, and before the request is recorded and sent.
@@ -90,6 +92,7 @@ impl Handler {
     pub(crate) const fn named(name: &'static str) -> Self {
         Self {
             hook: Hook { name, finds: Finds::Nothing, accepts: |_| Err("its `query` is not a dialect".into()) },
+            limits_duration: false,
             find: |_, _, _, _| Box::pin(async { Ok(Findings::default()) }),
             prepare: |_, _, _| Box::pin(async { Ok(Plan::default()) }),
         }

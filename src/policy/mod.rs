@@ -13,7 +13,7 @@ mod standing;
 mod verdict;
 
 pub(crate) use compile::{Context, Policy};
-pub(crate) use model::{Assignment, Definition, Grant, Holder, Role, Within};
+pub(crate) use model::{Assignment, Definition, Grant, Holder, Role, Within, spell_duration};
 pub(crate) use permission::covers;
 pub(crate) use resource::{ParentRule, Resources};
 pub(crate) use standing::{Standing, Via};

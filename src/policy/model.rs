@@ -1,6 +1,7 @@
 //! A policy as plain data: what every reader produces, and what native TOML spells.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use indexmap::IndexMap;
 
@@ -49,7 +50,9 @@ pub(crate) struct Role {
     pub(crate) confine: Option<Located<Filter>>,
     /// Further restrictions, each with a name and each combined like `confine`.
     pub(crate) restrictions: Vec<(String, Located<Filter>)>,
-    /// Lifts every role's `confine` and named restrictions.
+    /// The longest time for which a holder may make something last. Of several roles, the longest counts.
+    pub(crate) max_duration: Option<Located<Duration>>,
+    /// Lifts every role's `confine`, named restrictions and `max_duration`.
     pub(crate) unrestricted: bool,
     /// Built in: it can be assigned, but not changed or redefined.
     pub(crate) protected: bool,
@@ -127,6 +130,7 @@ impl Role {
             restrict: None,
             confine: None,
             restrictions: Vec::new(),
+            max_duration: None,
             unrestricted: false,
             protected: false,
             keeps_default: false,
@@ -143,6 +147,7 @@ impl Role {
     /// Whether the role takes something away, or gives something only in part, other than through `confine`.
     pub(crate) fn narrows(&self) -> bool {
         !self.refusals.is_empty()
+            || self.max_duration.is_some()
             || self.restrict.as_ref().is_some_and(|filter| filter.value != Filter::EVERYTHING)
             || self.grants.iter().any(|grant| grant.within.is_some())
     }
@@ -158,6 +163,11 @@ impl Assignment {
     pub(crate) fn new(role: &str, holder: Holder, place: &Place) -> Self {
         Self { role: role.into(), holder, from: None, place: place.clone() }
     }
+}
+
+/// A length of time as a config spells it, such as `1h 30m`.
+pub(crate) fn spell_duration(duration: Duration) -> String {
+    format!("{:#}", jiff::SignedDuration::try_from(duration).unwrap_or(jiff::SignedDuration::MAX))
 }
 
 impl std::fmt::Display for Holder {

@@ -1,5 +1,7 @@
 //! The evaluator: what one caller holds, and what follows from it.
 
+use std::time::Duration;
+
 use smallvec::SmallVec;
 
 use super::resource::Lineage;
@@ -199,6 +201,17 @@ impl<'a> Standing<'a> {
         Ok(self.union(named)?.unwrap_or(Reach::Everything))
     }
 
+    /// The longest time for which the caller may make something last. `None` is no limit.
+    ///
+    /// If no held role sets one and an unlisted group's role might, the shortest of those counts.
+    pub(crate) fn max_duration(&self) -> Option<Duration> {
+        if self.held.iter().any(|held| held.role.unrestricted) {
+            return None;
+        }
+        let limit = |held: &Held| held.role.max_duration.as_ref().map(|limit| limit.value);
+        self.held.iter().filter_map(limit).max().or_else(|| self.possible.iter().filter_map(limit).min())
+    }
+
     /// ORs one filter over the roles that have it. `None` if no role says anything.
     fn union(&self, filter: impl Fn(&'a Role) -> Option<&'a Located<Filter>>) -> Result<Option<Reach>, Denied<'a>> {
         if self.held.iter().any(|held| held.role.unrestricted) {
@@ -229,6 +242,7 @@ impl<'a> Standing<'a> {
         };
         let narrows = |held: &&Held| {
             !held.role.refusals.is_empty()
+                || (held.role.max_duration.is_some() && self.max_duration().is_some())
                 || held.role.grants.iter().any(|grant| !is_whole(held, grant) && !holds_whole(&grant.permission))
         };
         self.held.iter().chain(&self.possible).find(narrows).map(|held| held.role)
