@@ -1,5 +1,19 @@
-//! Prometheus.
+//! Prometheus: a restriction becomes label matchers in every selector, and a filter on rules.
+
+pub(super) mod groups;
+pub(super) mod labels;
+mod print;
+mod promql;
+mod requests;
+mod rules;
+mod scan;
+#[cfg(test)]
+mod tests;
 
 use super::Product;
 
-pub(super) const PRODUCT: Product = Product::named("prometheus");
+pub(super) const PRODUCT: Product = Product {
+    pack: Some(("prometheus", include_str!("../../../config/packs/prometheus.toml"))),
+    handlers: &[requests::QUERY, requests::MATCH, rules::RULES],
+    ..Product::named("prometheus")
+};

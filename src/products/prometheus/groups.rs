@@ -1,0 +1,60 @@
+//! Filters replies in which the rows come in groups, as Prometheus's rules and Alertmanager's alerts do.
+
+use http::StatusCode;
+use serde_json::Value;
+use serde_json::value::RawValue;
+
+use crate::gate::Permit;
+use crate::inspect::{Plan, Stop, json};
+use crate::upstream::UpstreamError;
+
+/// Makes a new reply of a good one. The body of an error is never shown, since nothing says what is in it.
+pub(crate) fn rewrite(write: fn(&Permit, &RawValue, &mut Vec<u8>) -> Result<(), Stop>) -> Plan {
+    Plan::rewrite(move |permit, status, body| {
+        match status {
+            StatusCode::OK => {}
+            _ if status.is_client_error() || status.is_server_error() => {
+                return Err(UpstreamError::Refused(status).into());
+            }
+            _ => return Err(Stop::unknown_shape(format_args!("its status is {status}"))),
+        }
+        let mut out = Vec::with_capacity(body.len());
+        write(permit, json::raw(&body)?, &mut out)?;
+        Ok((status, out.into()))
+    })
+}
+
+/// Copies a list of groups. Each row under a group's `field` goes through `write`. An empty group is dropped.
+pub(crate) fn filter(
+    groups: &RawValue,
+    field: &str,
+    out: &mut Vec<u8>,
+    write: impl Fn(&RawValue, &mut Vec<u8>) -> Result<bool, Stop>,
+) -> Result<(), Stop> {
+    json::rebuild(list(groups)?, out, |_, group, out| {
+        let mut kept = None;
+        json::rebuild(group, out, |key, member, out| {
+            if key != Some(field) {
+                return Ok(json::copy(member, out));
+            }
+            kept = Some(json::rebuild(list(member)?, out, |_, row, out| write(row, out))?);
+            Ok(true)
+        })?;
+        Ok(kept.ok_or_else(|| Stop::unknown_shape(format_args!("a group has no `{field}`")))? > 0)
+    })
+    .map(drop)
+}
+
+pub(crate) fn admits_alert(permit: &Permit, alert: &Value) -> Result<bool, Stop> {
+    let labels = alert.get("labels").and_then(Value::as_object);
+    Ok(permit.admits(labels.ok_or_else(|| Stop::unknown_shape("an alert has no labels"))?))
+}
+
+/// Go writes an empty list as `null`.
+fn list(part: &RawValue) -> Result<&RawValue, Stop> {
+    match part.get() {
+        "null" => json::raw(b"[]"),
+        text if text.starts_with('[') => Ok(part),
+        _ => Err(Stop::unknown_shape("a list is missing")),
+    }
+}

@@ -1,0 +1,143 @@
+//! A filter as label matchers, which admit exactly the label sets that the reference evaluator admits.
+//!
+//! A label is never empty: to Prometheus and Alertmanager an empty one is an absent one.
+
+use std::borrow::Cow;
+
+use crate::filter::{Filter, Part, Test, Text};
+use crate::gate::Permit;
+use crate::inspect::Stop;
+
+const MAX_ALTERNATIVES: usize = 64;
+/// What Go's `regexp.QuoteMeta` escapes.
+pub(crate) const REGEX_SYNTAX: &str = r"\.+*?()|[]{}^$";
+
+/// The label is there and has one of the values or, with `negated`, it is not so.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Matcher {
+    pub(crate) label: String,
+    pub(crate) negated: bool,
+    /// At least one, and none is empty.
+    pub(crate) values: Vec<Text>,
+}
+
+/// Matchers that must all hold.
+pub(crate) type Alternative = Vec<Matcher>;
+
+/// The alternatives of which any will do, and there is at least one. The error is for the operator.
+pub(crate) fn alternatives(filter: &Filter) -> Result<Vec<Alternative>, String> {
+    if let Some(test) = filter.tests().into_iter().find(|test| !is_name(&test.column)) {
+        return Err(format!("`{}` is not the name of a label", test.column));
+    }
+    Some(cases(filter, true)?).filter(|cases| !cases.is_empty()).ok_or_else(|| "it admits nothing".into())
+}
+
+/// The same for the restriction that a request is under.
+pub(crate) fn within(permit: &Permit) -> Result<Vec<Alternative>, Stop> {
+    alternatives(permit.obligation().filter().unwrap_or(&Filter::EVERYTHING))
+        .map_err(|_| Stop::Forbidden("your access is limited in a way that this route cannot keep to".into()))
+}
+
+impl Matcher {
+    /// Whether it holds for a label's value. An absent label has the empty one.
+    pub(crate) fn admits(&self, value: &str) -> bool {
+        (!value.is_empty() && self.values.iter().any(|pattern| pattern.matches(value))) != self.negated
+    }
+
+    /// The value to compare with, and whether it is a regular expression.
+    pub(crate) fn operand(&self) -> (Cow<'_, str>, bool) {
+        match self.values.as_slice() {
+            [only] if let Some(literal) = only.as_literal() => (literal.into(), false),
+            values => (values.iter().map(regex).collect::<Vec<_>>().join("|").into(), true),
+        }
+    }
+}
+
+fn is_name(text: &str) -> bool {
+    text.starts_with(|c: char| !c.is_ascii_digit()) && text.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
+}
+
+/// The cases in which the filter is `wanted`. Where it is unknown it is neither true nor false.
+fn cases(filter: &Filter, wanted: bool) -> Result<Vec<Alternative>, String> {
+    let (terms, needs_all) = match filter {
+        Filter::Unknown => return Ok(Vec::new()),
+        Filter::Not(term) => return cases(term, !wanted),
+        Filter::Test(test) => return Ok(case_of(test, wanted).into_iter().collect()),
+        Filter::All(terms) => (terms, wanted),
+        Filter::Any(terms) => (terms, !wanted),
+    };
+    let mut found = if needs_all { vec![Vec::new()] } else { Vec::new() };
+    for term in terms {
+        let more = cases(term, wanted)?;
+        if !needs_all {
+            more.into_iter().try_for_each(|case| add(&mut found, case))?;
+            continue;
+        }
+        for ours in std::mem::take(&mut found) {
+            for theirs in &more {
+                let new = theirs.iter().filter(|matcher| !ours.contains(matcher));
+                add(&mut found, ours.iter().chain(new).cloned().collect())?;
+            }
+        }
+    }
+    Ok(found)
+}
+
+fn case_of(test: &Test, wanted: bool) -> Option<Alternative> {
+    let matcher = |negated, values| Matcher { label: test.column.clone(), negated, values };
+    let values: Vec<_> = test.values.iter().filter(|value| !value.parts().is_empty()).cloned().collect();
+    if wanted != test.negated {
+        return (!values.is_empty()).then(|| vec![matcher(false, values)]);
+    }
+    // For an absent label `!=` is true, while `=` is unknown, and false only against a lone star.
+    let must_be_there = !test.negated && test.values.iter().any(|value| value.parts() != [Part::AnyRun]);
+    let is_there = must_be_there.then(|| matcher(false, vec![Text::from_iter([Part::AnyRun])]));
+    Some(is_there.into_iter().chain((!values.is_empty()).then(|| matcher(true, values))).collect())
+}
+
+/// Adds a case, joining it with another where the two fit one selector, as those of two teams' roles do.
+fn add(cases: &mut Vec<Alternative>, mut new: Alternative) -> Result<(), String> {
+    while let Some((at, both)) = cases.iter().enumerate().find_map(|(at, old)| Some((at, join(old, &new)?))) {
+        cases.remove(at);
+        new = both;
+    }
+    cases.push(new);
+    if cases.len() > MAX_ALTERNATIVES {
+        return Err(format!("it has more than {MAX_ALTERNATIVES} alternatives"));
+    }
+    Ok(())
+}
+
+fn join(ours: &Alternative, theirs: &Alternative) -> Option<Alternative> {
+    let (mut shared, only_ours): (Vec<_>, Vec<_>) = ours.iter().cloned().partition(|matcher| theirs.contains(matcher));
+    let only_theirs: Vec<_> = theirs.iter().filter(|matcher| !ours.contains(matcher)).collect();
+    match (only_ours.as_slice(), only_theirs.as_slice()) {
+        ([], _) | (_, []) => {}
+        ([a], [b]) if a.label == b.label && !a.negated && !b.negated => {
+            let values: indexmap::IndexSet<_> = a.values.iter().chain(&b.values).cloned().collect();
+            shared.push(Matcher { label: a.label.clone(), negated: false, values: values.into_iter().collect() });
+        }
+        _ => return None,
+    }
+    Some(shared)
+}
+
+/// It never matches the empty text, and so never an absent label.
+fn regex(value: &Text) -> String {
+    if value.parts().iter().all(|part| *part == Part::AnyRun) {
+        return "(?s:.+)".into();
+    }
+    let mut regex = String::new();
+    for part in value.parts() {
+        match part {
+            Part::Literal(text) => {
+                regex.extend(text.chars().flat_map(|c| REGEX_SYNTAX.contains(c).then_some('\\').into_iter().chain([c])))
+            }
+            Part::AnyRun => regex.push_str("(?s:.*)"),
+            Part::AnyOne => regex.push_str("(?s:.)"),
+            // A placeholder that was not bound matches nothing.
+            Part::Caller(_) => regex.push_str(r"[^\s\S]"),
+        }
+    }
+    regex
+}

@@ -1,0 +1,87 @@
+//! Puts a restriction into the parameters `query` and `match[]`.
+
+use super::labels::{self, Alternative};
+use super::print::MAX_PRINTED_BYTES;
+use super::promql::Query;
+use super::scan::MAX_BYTES;
+use crate::filter::Filter;
+use crate::gate::Permit;
+use crate::inspect::{Draft, Handler, Plan, Stop};
+use crate::route::Hook;
+
+/// A URL holds 64 KiB, its path included.
+const MAX_QUERY_STRING_BYTES: usize = 60_000;
+const MAX_SELECTORS: usize = 256;
+/// Stands in where a request has no `match[]`. Negative matchers alone would not be a selector.
+const EVERY_SERIES: &str = r#"{__name__=~".+"}"#;
+
+pub(super) const QUERY: Handler = Handler {
+    hook: Hook { accepts: fits_one_selector, ..Handler::named("promql").hook },
+    prepare: |permit, draft, _| Box::pin(confine_query(permit, draft)),
+    ..Handler::named("promql")
+};
+
+pub(super) const MATCH: Handler = Handler {
+    hook: Hook { accepts: |filter| labels::alternatives(filter).map(drop), ..Handler::named("promql-match").hook },
+    prepare: |permit, draft, _| Box::pin(confine_selectors(permit, draft)),
+    ..Handler::named("promql-match")
+};
+
+fn fits_one_selector(filter: &Filter) -> Result<(), String> {
+    match labels::alternatives(filter)?.len() {
+        1 => Ok(()),
+        _ => Err("its alternatives do not fit one PromQL selector".into()),
+    }
+}
+
+async fn confine_query(permit: &Permit<'_>, draft: &mut Draft) -> Result<Plan, Stop> {
+    let [matchers] = <[Alternative; 1]>::try_from(labels::within(permit)?)
+        .map_err(|_| Stop::Forbidden("your limits do not fit one selector".into()))?;
+    let text = draft.value_of("query").await?.ok_or_else(|| invalid("query", "it is missing"))?;
+    let confined = Query::parse(&text).and_then(|query| query.with(&matchers)).map_err(|why| invalid("query", &why))?;
+    replace("query", vec![confined], draft).await
+}
+
+/// The selectors are a union, so each is sent once for each alternative.
+async fn confine_selectors(permit: &Permit<'_>, draft: &mut Draft) -> Result<Plan, Stop> {
+    let refuse = |why: String| invalid("match[]", &why);
+    let (alternatives, mut texts) = (labels::within(permit)?, draft.values_of("match[]").await?);
+    if texts.len() > MAX_SELECTORS || texts.iter().map(String::len).sum::<usize>() > MAX_BYTES {
+        return Err(refuse(format!("it has more than {MAX_SELECTORS} selectors, or {MAX_BYTES} bytes")));
+    }
+    if texts.is_empty() {
+        texts.push(EVERY_SERIES.into());
+    }
+    let (mut confined, mut size) = (Vec::new(), 0);
+    for text in texts {
+        let query = Query::parse(&text).map_err(refuse)?;
+        if !query.is_selector() {
+            return Err(refuse("it is not a series selector".into()));
+        }
+        for matchers in &alternatives {
+            let selector = query.with(matchers).map_err(refuse)?;
+            size += selector.len();
+            if size > MAX_PRINTED_BYTES {
+                return Err(refuse("it is too long once your limits are added".into()));
+            }
+            confined.push(selector);
+        }
+    }
+    replace("match[]", confined, draft).await
+}
+
+async fn replace(name: &str, values: Vec<String>, draft: &mut Draft) -> Result<Plan, Stop> {
+    let mut all = draft.parameters().await?;
+    all.retain(|(other, _)| other != name);
+    all.extend(values.into_iter().map(|value| (name.into(), value)));
+    draft.set_parameters(&all);
+    if draft.query().is_some_and(|query| query.len() > MAX_QUERY_STRING_BYTES) {
+        return Err(invalid(name, "it is too long for a URL once your limits are added"));
+    }
+    Ok(Plan::default())
+}
+
+fn invalid(name: &str, why: &str) -> Stop {
+    // The parser may quote the whole of what it was given.
+    Stop::BadRequest(format!("invalid parameter `{name}`: {why:.200}"))
+}
