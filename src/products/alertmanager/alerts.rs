@@ -1,0 +1,50 @@
+//! Groups of alerts in a reply, and new alerts in a request.
+
+use serde_json::Value;
+
+use crate::gate::Permit;
+use crate::inspect::{Draft, Handler, Plan, Stop, json};
+use crate::products::prometheus::groups;
+use crate::route::Hook;
+
+/// Alertmanager reads keys without regard to case, so no others are sent on.
+const FIELDS: [&str; 5] = ["labels", "annotations", "startsAt", "endsAt", "generatorURL"];
+
+pub(super) const GROUPS: Handler = Handler {
+    hook: Hook { accepts: |_| Ok(()), ..Handler::named("alertmanager-groups").hook },
+    prepare: |_, _, _| Box::pin(async { Ok(filter_groups()) }),
+    ..Handler::named("alertmanager-groups")
+};
+
+pub(super) const POSTED: Handler = Handler {
+    hook: Hook { accepts: |_| Ok(()), ..Handler::named("alertmanager-posted-alerts").hook },
+    prepare: |permit, draft, _| Box::pin(check_posted(permit, draft)),
+    ..Handler::named("alertmanager-posted-alerts")
+};
+
+/// A group's own labels are those that all its alerts share, so they tell nothing more than one that is kept.
+fn filter_groups() -> Plan {
+    groups::rewrite(|permit, reply, out| {
+        groups::filter(reply, "alerts", out, |alert, out| {
+            Ok(groups::admits_alert(permit, &json::parse(alert)?)? && json::copy(alert, out))
+        })
+    })
+}
+
+async fn check_posted(permit: &Permit<'_>, draft: &mut Draft) -> Result<Plan, Stop> {
+    let malformed = || Stop::BadRequest("the body must be a list of alerts, each with labels that are strings".into());
+    let mut body = draft.json().await?;
+    for alert in body.as_array_mut().ok_or_else(malformed)? {
+        let alert = alert.as_object_mut().ok_or_else(malformed)?;
+        alert.retain(|key, _| FIELDS.contains(&key.as_str()));
+        let labels = alert.get_mut("labels").and_then(Value::as_object_mut);
+        let labels = labels.filter(|labels| labels.values().all(Value::is_string)).ok_or_else(malformed)?;
+        // Alertmanager drops an empty label, so the alert is judged as it will be stored.
+        labels.retain(|_, value| value != "");
+        if !permit.admits(labels) {
+            return Err(Stop::Forbidden("an alert's labels are outside your reach".into()));
+        }
+    }
+    draft.set_json(&body);
+    Ok(Plan::default())
+}
