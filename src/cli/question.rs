@@ -149,7 +149,8 @@ impl Question {
         let (path, query) = target.split_once('?').unzip();
         let mut draft = Draft::new(method.clone(), Default::default(), Default::default(), None);
         draft.set_query(query.map(String::from));
-        let selector = match api.route_parameter.as_ref().map(|name| at_once(draft.take_parameter(name))).transpose() {
+        let take = |name| at_once(draft.take_parameter(name, api.splits_at_semicolons));
+        let selector = match api.route_parameter.as_deref().map(take).transpose() {
             Ok(selector) => selector.flatten(),
             Err(stop) => return (Answer::deny(stop), None),
         };

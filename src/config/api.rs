@@ -34,6 +34,7 @@ pub(crate) struct Api {
     pub(crate) upstream: Option<Arc<Upstream>>,
     pub(crate) method_header: Option<HeaderName>,
     pub(crate) route_parameter: Option<String>,
+    pub(crate) splits_at_semicolons: bool,
     /// The most that is read of a request's body, on a route that inspects it.
     pub(crate) max_body: usize,
     pub(crate) error_body: ErrorBody,
@@ -121,6 +122,7 @@ impl Api {
             upstream: upstream.map(Arc::new),
             method_header: habits.method_header,
             route_parameter: habits.route_parameter,
+            splits_at_semicolons: habits.splits_at_semicolons,
             max_body,
             error_body: habits.error_body,
             cors_origins,

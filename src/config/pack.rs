@@ -33,6 +33,8 @@ pub(super) struct Habits {
     pub(super) method_header: Option<HeaderName>,
     /// The parameter whose value takes the place of the path.
     pub(super) route_parameter: Option<String>,
+    /// Where there is a `route_parameter`, `;` separates parameters as `&` does.
+    pub(super) splits_at_semicolons: bool,
     pub(super) drops_final_slash: bool,
     /// The header that takes the upstream's secret as it is, in place of `Authorization`.
     pub(super) secret_header: Option<HeaderName>,
@@ -127,6 +129,7 @@ impl Habits {
         self.strip_cookies.extend(table.strings("strip_cookies", report).into_iter().map(|name| name.value));
         self.route_parameter =
             table.string("route_parameter", report).map(|name| name.value).or(self.route_parameter.take());
+        self.splits_at_semicolons = table.flag("split_at_semicolons", report).unwrap_or(self.splits_at_semicolons);
         self.drops_final_slash = table.flag("drop_final_slash", report).unwrap_or(self.drops_final_slash);
         let logins: Vec<_> = products::logins().collect();
         self.login = table.get("login").and_then(|item| item.choice(&logins, report)).or(self.login);

@@ -65,12 +65,14 @@ impl Draft {
         }
     }
 
-    /// Takes a parameter out, and leaves the others where they are.
-    pub(crate) async fn take_parameter(&mut self, name: &str) -> Result<Option<String>, Stop> {
+    /// Takes a parameter out, and leaves the others where they are. With `semicolons`, a `;` separates them too.
+    pub(crate) async fn take_parameter(&mut self, name: &str, semicolons: bool) -> Result<Option<String>, Stop> {
         self.settle_headers();
         let mut taken = Vec::new();
         let mut without = |text: Option<&str>| {
-            let (named, others): (Vec<_>, Vec<_>) = decode(text).partition(|(_, other, _)| looks_like(other, name));
+            let split = text.filter(|_| semicolons).map(|text| text.replace(';', "&"));
+            let (named, others): (Vec<_>, Vec<_>) =
+                decode(split.as_deref().or(text)).partition(|(_, other, _)| looks_like(other, name));
             taken.extend(named.into_iter().map(|(_, _, value)| value.into_owned()));
             others
                 .iter()

@@ -138,7 +138,8 @@ async fn read_head<'a>(snapshot: &'a Snapshot, facts: &mut Facts, draft: &mut Dr
     }
     if let Some(name) = &api.route_parameter {
         draft.max_body = api.max_body;
-        facts.selector = Box::pin(draft.take_parameter(name)).await.map_err(|stop| (Some(api), stop.into()))?;
+        let taking = draft.take_parameter(name, api.splits_at_semicolons);
+        facts.selector = Box::pin(taking).await.map_err(|stop| (Some(api), stop.into()))?;
     }
     Ok(())
 }
