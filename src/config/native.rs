@@ -8,7 +8,7 @@ use crate::filter::Text;
 use crate::policy::{Assignment, Definition, Grant, Holder, Role, spell_duration};
 
 /// The keys of an API's table that [`spell`] can give.
-pub(crate) const POLICY_KEYS: [&str; 12] = [
+pub(crate) const POLICY_KEYS: [&str; 13] = [
     "default_role",
     "guest_role",
     "loose_names",
@@ -18,6 +18,7 @@ pub(crate) const POLICY_KEYS: [&str; 12] = [
     "also_needs",
     "aliases",
     "parent_rules",
+    "parent_separator",
     "parents",
     "columns",
     "roles",
@@ -56,6 +57,7 @@ pub(super) fn spell_rules(definition: &Definition) -> Table {
         ("guest_role", definition.guest_role.as_ref().map(|name| value(&name.value))),
         ("loose_names", flag(definition.loose_names)),
         ("require_confine", flag(definition.require_confine)),
+        ("parent_separator", definition.resources.separator.as_ref().map(value)),
         ("permissions", list(permissions)),
         ("implied_by", lists(&definition.implied_by)),
         ("also_needs", lists(&definition.also_needs)),

@@ -24,6 +24,9 @@ pub(super) fn read(table: &mut Table, definition: &mut Definition, replaceable: 
         let rule = report.take(&child.place, ParentRule::new(&child, &parent));
         definition.resources.rules.extend(rule.filter(|rule| !definition.resources.rules.contains(rule)));
     }
+    if let Some(separator) = table.string("parent_separator", report) {
+        definition.resources.separator = Some(separator.value).filter(|text| !text.is_empty());
+    }
     definition.resources.parents.extend(pairs(table, "parents", report).map(|(child, parent)| (child.value, parent)));
     if let Some(mut columns) = table.table("columns", report) {
         definition.columns.known.extend(plain(columns.strings("known", report)));

@@ -17,6 +17,8 @@ pub(crate) struct Resources {
     /// The parent of each listed resource, by whole names.
     pub(crate) parents: IndexMap<String, String>,
     pub(crate) rules: Vec<ParentRule>,
+    /// Where nothing else gives a parent, it is the name up to the last of these.
+    pub(crate) separator: Option<String>,
 }
 
 /// Finds a parent in the child's name. With `action:{pack}:*` and `pack:{pack}`, `action:db:backup` lies in `pack:db`.
@@ -51,7 +53,8 @@ impl Resources {
 
     fn parent_of(&self, resource: &str) -> Option<Cow<'_, str>> {
         let listed = self.parents.get(resource).map(Cow::from);
-        listed.or_else(|| self.rules.iter().find_map(|rule| rule.apply(resource)).map(Cow::Owned))
+        let by_separator = || Some(resource.rsplit_once(self.separator.as_deref()?)?.0.to_owned());
+        listed.or_else(|| self.rules.iter().find_map(|rule| rule.apply(resource)).or_else(by_separator).map(Cow::Owned))
     }
 }
 
