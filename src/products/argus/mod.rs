@@ -1,24 +1,51 @@
-//! Argus: the access lists in its config, and the groups in its users file.
+//! Argus: the access lists in its config, the groups in its users file, and its web interface.
 //!
 //! The config passes through `lines`, `blocks`, `objects` and `lists`, and `roles` joins the result with `users`.
+//! A request passes through `request`, `handlers` and `login`, and its reply through `html` or `replies`.
 
 mod blocks;
 mod escapes;
+mod handlers;
+mod html;
 mod lines;
 mod lists;
+mod login;
+mod notifications;
 mod objects;
 mod parameters;
+mod replies;
+mod request;
 mod roles;
+mod sight;
 mod users;
 mod version;
 
+use std::sync::Arc;
+
 use self::lines::Lines;
 use self::version::Version;
-use super::{Import, Imported, Product};
+use super::{Import, Imported, Product, ProductLogin};
 
-pub(super) const PRODUCT: Product = Product { reader: Some(read), ..Product::named("argus") };
+/// The object in which all others lie.
+const TOP: &str = "Top";
+/// The permission to see an object.
+const PAGE: &str = "page";
+
+pub(super) const PRODUCT: Product = Product {
+    pack: Some(("argus", include_str!("../../../config/packs/argus.toml"))),
+    handlers: handlers::ALL,
+    reader: Some(read),
+    login: Some(ProductLogin {
+        carried_column: None,
+        has_own_credentials: false,
+        connect: |settings| Ok((Arc::new(login::Login::new(settings)), None)),
+    }),
+    ..Product::named("argus")
+};
 
 fn read(import: &mut Import, imported: &mut Imported) {
+    // The config says who has what and which objects exist, so nothing is left of the pack's roles or its tree.
+    imported.policy = Default::default();
     let version = match import.options.get("version") {
         Some(item) => item.choice(&[("3.7", Version::V3), ("5", Version::V5)], import.report),
         None => Some(Version::V3),

@@ -1,4 +1,4 @@
-//! Gives each block the name by which Argus knows it. A service whose name is not certain gets none, and so is denied.
+//! Gives each block the name by which Argus knows it. A service whose name is not certain cannot be asked for.
 
 use std::net::IpAddr;
 
@@ -34,15 +34,17 @@ pub(super) fn name<'a>(blocks: &'a [Block], version: Version, report: &mut Repor
         if block.parent.is_some() && parent.is_none() {
             continue;
         }
-        let Some(part) = (Naming { blocks, block, version }).own_part() else {
+        let above = parent.and_then(|parent| objects.get(parent)).map(|parent| format!("{}:", parent.name));
+        let part = (Naming { blocks, block, version }).own_part();
+        if part.is_none() {
             report
                 .warn(place, format!("cannot derive the name of this `{}`, so it is denied to all", block.label.value))
                 .help("give it a `uname`");
-            continue;
-        };
-        let above = parent.and_then(|parent| objects.get(parent)).map(|parent| format!("{}:", parent.name));
-        let name = above.unwrap_or_default() + &clean(&part, version);
-        bytes += name.len() + part.len();
+        }
+        // Its lists still count for whatever shows a whole subtree. No name of Argus's has a space.
+        let own = part.as_ref().map_or_else(|| format!("(unnamed {at})"), |part| clean(part, version));
+        let name = above.unwrap_or_default() + &own;
+        bytes += name.len() + part.map_or(0, |part| part.len());
         if bytes > MAX_NAME_BYTES {
             report.error(place, format!("the names of the objects take more than {} MiB", MAX_NAME_BYTES >> 20));
             break;

@@ -1,0 +1,72 @@
+//! Where in the tree of objects a caller has one permission.
+
+use std::collections::BTreeSet;
+
+use foldhash::HashSet;
+
+use super::TOP;
+use crate::filter::{Part, Text, Values};
+use crate::gate::Findings;
+use crate::policy::{Question, Standing};
+
+pub(super) struct Sight<'a> {
+    standing: &'a Standing<'a>,
+    permission: &'a str,
+    /// The objects at which a grant ends and no other holds.
+    gaps: BTreeSet<String>,
+}
+
+impl<'a> Sight<'a> {
+    /// A grant holds all the way down to its exceptions, so only those need to be asked.
+    pub(super) fn new(standing: &'a Standing<'a>, permission: &'a str) -> Self {
+        let caller = standing.caller().map(|caller| caller as &dyn Values);
+        let exceptions = standing.grants().filter_map(|(_, grant, _)| grant.within.as_ref()).flat_map(|w| &w.except);
+        let mut ends = HashSet::default();
+        for text in exceptions.flat_map(|text| text.bind(caller)) {
+            if text.as_literal().is_none() {
+                let listed = standing.policy().definition().resources.parents.keys();
+                ends.extend(listed.filter(|name| text.matches(name)).cloned());
+            }
+            ends.insert(sample(&text));
+        }
+        let sight = Self { standing, permission, gaps: BTreeSet::new() };
+        Self { gaps: ends.into_iter().filter(|name| !sight.has(name)).collect(), ..sight }
+    }
+
+    /// A grant that a filter restricts does not count, since an object has no attributes to judge.
+    pub(super) fn has(&self, object: &str) -> bool {
+        let answer = self.standing.ask(Question::new(self.permission, Some(object)));
+        answer.is_ok_and(|allowed| allowed.reach.filter().is_none())
+    }
+
+    /// Whether it holds on the object and on everything below it.
+    pub(super) fn has_whole(&self, object: &str) -> bool {
+        self.gap_below(object).is_none() && self.has(object)
+    }
+
+    pub(super) fn has_everything(&self) -> bool {
+        self.has_whole(TOP)
+    }
+
+    /// Makes the decision need the permission on the object.
+    pub(super) fn require(&self, object: &str, findings: &mut Findings) {
+        findings.require(self.permission, Some(object.into()));
+    }
+
+    /// The same, and on everything below it.
+    pub(super) fn require_whole(&self, object: &str, findings: &mut Findings) {
+        let weakest = self.gap_below(object).filter(|_| self.has(object)).unwrap_or(object);
+        self.require(weakest, findings);
+    }
+
+    /// Every name below an object starts with that object's. So may a neighbour's, which errs toward denial.
+    fn gap_below(&self, object: &str) -> Option<&str> {
+        let start = format!("{object}:");
+        self.gaps.range(start.clone()..).next().map(String::as_str).filter(|gap| gap.starts_with(&start))
+    }
+}
+
+/// A name that stands for all that the text matches.
+fn sample(text: &Text) -> String {
+    text.parts().iter().map(|part| if let Part::Literal(literal) = part { literal.as_ref() } else { "*" }).collect()
+}
