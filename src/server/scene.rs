@@ -7,7 +7,7 @@ use crate::config::Api;
 use crate::filter::Filter;
 use crate::gate::{Findings, Routed};
 use crate::policy::Standing;
-use crate::route::Category;
+use crate::route::{Access, Category};
 
 #[derive(Clone, Copy)]
 pub(super) struct Scene<'a> {
@@ -52,7 +52,10 @@ impl<'a> Scene<'a> {
         route.map_or_else(|| Category::of(&self.facts.method), |route| route.category(&self.facts.method))
     }
 
+    /// The one that a record names. Where permissions stack, the last is the route's own.
     pub(super) fn main_permission(&self) -> Option<&'a str> {
-        Some(self.request?.route()?.permissions().last()?.as_str())
+        let Access::Guarded { all, any } = &self.request?.route()?.access else { return None };
+        let found = || self.findings?.checks.first().map(|check| check.permission.as_str());
+        all.last().map(|name| name.as_str()).or_else(found).or(any.first().map(|name| name.as_str()))
     }
 }
