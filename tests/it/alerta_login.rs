@@ -75,7 +75,7 @@ fn the_token_says_who_calls_with_which_scopes_and_for_which_customers() {
     assert!((before + 60..=now() + 60).contains(&expiry));
     let url = &lab.upstream.url;
     let expected = json!({
-        "aud": [url, format!("{url}/")], "sub": "jdoe", "preferred_username": "jdoe",
+        "aud": [url, format!("{url}/")], "sub": "idp/jdoe", "preferred_username": "jdoe",
         "scope": "read write:alerts", "customers": ["Tenant A"],
     });
     assert_eq!(token, expected);

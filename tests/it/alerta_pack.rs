@@ -1,5 +1,7 @@
 //! The Alerta pack against the verdicts of the real server.
 
+mod accounts;
+
 use serde_json::json;
 
 use crate::support::{DecisionTable, Project, rows};

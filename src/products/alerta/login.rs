@@ -94,7 +94,7 @@ impl SignIn for Login {
             OnBehalf::Gateway => self.bearer(Claims {
                 sub: "scopegate",
                 preferred_username: "scopegate",
-                scope: "read",
+                scope: "read admin:keys",
                 ..Claims::default()
             }),
         };
@@ -129,8 +129,10 @@ impl Login {
             ["oid", "name", "email", "email_verified", "provider", "picture", "roles", "groups", "orgs"]
                 .contains(&claim.as_str())
         });
+        // To Alerta, `sub` is the id of an account, which only a login at Alerta can vouch for.
+        let no_account = standing.caller().map(|caller| format!("{}/{}", caller.source, caller.user));
         let claims = Claims {
-            sub: own_claims.and_then(|claims| claims.get("sub")?.as_str()).unwrap_or(&name),
+            sub: own_claims.and_then(|claims| claims.get("sub")?.as_str()).or(no_account.as_deref()).unwrap_or(&name),
             preferred_username: &name,
             scope: &scopes.join(" "),
             customers: permit.carried(),

@@ -1,5 +1,6 @@
 //! Alerta: its settings and exports as policy, its tokens, and its keys.
 
+mod accounts;
 mod exports;
 mod import;
 mod keys;
@@ -18,6 +19,7 @@ const CUSTOMER: &str = "customer";
 
 pub(super) const PRODUCT: Product = Product {
     pack: Some(("alerta", include_str!("../../../config/packs/alerta.toml"))),
+    handlers: &[accounts::KEYS, accounts::OWN_ACCOUNT],
     reader: Some(import::read),
     login: Some(ProductLogin {
         carried_column: Some(CUSTOMER),

@@ -60,16 +60,19 @@ impl Checker {
         let user = text("preferred_username")
             .or(text("sub"))
             .ok_or(AuthError::Invalid("the token lacks the claim that names its user"))?;
-        if self.reserved.iter().any(|start| user.starts_with(start)) {
+        let is_reserved = |name: &str| self.reserved.iter().any(|start| name.starts_with(start));
+        if is_reserved(user) || text("sub").is_some_and(is_reserved) {
             return Err(AuthError::Invalid("the login's name is reserved for the gateway"));
         }
         let limit = [CUSTOMER, "customers"]
             .into_iter()
             .find(|name| claims.get(*name).is_some_and(|value| !value.is_null() && *value != json!([])));
+        // With no address at all, the login name would stand in for one, and people choose their own.
+        let email = text("email").filter(|_| claims.get("email_verified") == Some(&Value::Bool(true)));
         Ok(Arc::new(Caller {
             source: UPSTREAM.into(),
             user: user.into(),
-            email: text("email").filter(|_| claims.get("email_verified") == Some(&Value::Bool(true))).map(String::from),
+            email: Some(email.unwrap_or_default().into()),
             groups: list("groups"),
             roles: list("roles"),
             scopes: text("scope").unwrap_or_default().split_whitespace().map(String::from).collect(),
@@ -81,7 +84,9 @@ impl Checker {
 
     async fn key(&self, key: &str, client: &Client) -> Outcome {
         // A server resolves these before routing, which would turn the look-up into another request.
-        if key.is_empty() || key.len() > 512 || key.split('/').any(|part| ["", ".", ".."].contains(&part)) {
+        let has_dots = key.split('/').any(|part| ["", ".", ".."].contains(&part));
+        // In a header, a key ends at the first space.
+        if has_dots || key.len() > 512 || key.contains(char::is_whitespace) {
             return Err(UNKNOWN);
         }
         let bearer = self.login.bearer(Claims {
@@ -103,6 +108,10 @@ impl Checker {
                 )));
             }
         };
+        // The look-up also finds a key by its id, which no revocation names.
+        if record.hash != KeyHash::of(key) {
+            return Err(UNKNOWN);
+        }
         if record.expires.is_some_and(|expires| expires <= jiff::Timestamp::now()) {
             return Err(AuthError::Invalid("the key has expired"));
         }

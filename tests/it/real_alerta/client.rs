@@ -103,6 +103,8 @@ fn under_the_config_of_init_only_admins_delete() {
             refused(&gateway, gateway.call(&line).header("x-api-key", key), 403);
         }
     }
+    let account = json!({ "name": "new", "email": "new@example.com", "password": "a password" });
+    refused(&gateway, gateway.call("POST /auth/signup").json(&account), 401);
     let left = || ["alerts", "heartbeats"].map(|kind| alerta.stored(kind, "id").len());
     assert_eq!(left(), [1, 1]);
     cli(&gateway, &admin, &format!("delete -i {id}")).ok();

@@ -105,6 +105,8 @@ fn imported_keys_keep_their_scopes_and_stay_revoked() {
         let id = text(&keys.as_array().unwrap().iter().find(|key| key["user"] == "viewer").unwrap()["id"]);
         gateway.until("keys-reloaded", || _ = gateway.project.run(&["key", "revoke", &id]).ok());
         refused(&gateway, with_key(gateway.call("GET /alerts")), 401);
+        let own_id = text(&answer(alerta.direct(&format!("GET /key/{viewer}")), 200)["key"]["id"]);
+        refused(&gateway, gateway.call("GET /alerts").header("x-api-key", &own_id), 401);
         answer(with_key(Call::new(alerta.port, "GET /alerts")), 200);
         answer(gateway.call("GET /users").header("x-api-key", &admin), 200);
     }
@@ -153,4 +155,29 @@ fn signing_up_under_a_users_name_gives_neither_roles_nor_keys() {
     for source in ["idp", "keys"] {
         refused(&gateway, gateway.call("GET /keys").bearer(&sign_up(&gateway, &format!("{source}/{NAME}"))), 401);
     }
+}
+
+#[test]
+#[ignore = "needs Alerta"]
+fn no_key_or_name_leads_to_a_wider_credential() {
+    let alerta = Alerta::start("");
+    let (gateway, signer) = alerta.behind_an_issuer(Project::empty(), SECRET);
+    let (wide, narrow) = (alerta.key("jdoe", &["read", "write"]), alerta.key("jdoe", &["write:keys"]));
+    let with = |key: &str, line: &str| gateway.call(line).header("x-api-key", key);
+    assert_eq!(listed(with(&narrow, "GET /keys"), "keys", "key"), [narrow.as_str()]);
+    assert_eq!(answer(with(&wide, "GET /keys"), 200)["total"], 2);
+    refused(&gateway, with(&narrow, &format!("GET /key/{wide}")), 404);
+    refused(&gateway, with(&narrow, &format!("PUT /key/{wide}")).json(&json!({ "text": "mine" })), 404);
+
+    let change = format!("PUT /key/{narrow}");
+    for body in [json!({ "user": alerta.stack.value("ADMIN_USER") }), json!({ "scopes": [] })] {
+        refused(&gateway, with(&narrow, &change).json(&body), 403);
+    }
+    let changed = answer(with(&narrow, &change).json(&json!({ "user": "jdoe", "text": "mine" })), 200);
+    assert_eq!((&changed["key"]["text"], &changed["key"]["scopes"]), (&json!("mine"), &json!(["write:keys"])));
+    let made = cli(&gateway, &wide, "key --scope read:alerts").ok();
+    assert!(cli(&gateway, &wide, "keys").ok().contains(&made));
+
+    let named_as_an_id = signer.token(json!({ "sub": alerta.stored("users", "id")[0] }));
+    answer(gateway.call("GET /user/me").bearer(&named_as_an_id), 404);
 }

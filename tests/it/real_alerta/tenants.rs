@@ -92,9 +92,9 @@ fn a_key_that_a_limited_caller_makes_is_limited() {
         let of_a = |line: &str| tenants.call("u@a.example", role, line);
         let made = answer(of_a("POST /key").json(&wanted), 201);
         let change = format!("PUT /key/{}", text(&made["key"]));
-        answer(of_a("POST /key").json(&for_customer("Tenant B", wanted.clone())), 400);
+        answer(of_a("POST /key").json(&for_customer("Tenant B", wanted.clone())), 403);
         answer(of_a("POST /key").json(&json!({ "scopes": ["admin"] })), 403);
-        answer(of_a(&change).json(&json!({ "customer": "Tenant B" })), 400);
+        answer(of_a(&change).json(&json!({ "customer": "Tenant B" })), 403);
         answer(of_a(&change).json(&json!({ "customer": null })), 200);
         assert_eq!(seen_with(made), ["of-a"]);
         assert!(listed(of_a("GET /keys"), "keys", "customer").iter().all(|customer| customer == "Tenant A"));

@@ -1,0 +1,109 @@
+//! Alerta's keys and accounts: nobody gets, through one of them, more than the credential that they call with.
+
+use serde_json::{Map, Value};
+
+use super::CUSTOMER;
+use crate::gate::Permit;
+use crate::inspect::{Asker, Draft, Handler, Plan, Stop, filter_rows};
+use crate::policy::Question;
+use crate::route::Rows;
+
+pub(super) const KEYS: Handler =
+    Handler { prepare: |permit, draft, asker| Box::pin(keys(permit, draft, asker)), ..Handler::named("alerta-keys") };
+
+pub(super) const OWN_ACCOUNT: Handler = Handler {
+    prepare: |permit, draft, _| Box::pin(own_account(permit, draft)),
+    ..Handler::named("alerta-own-account")
+};
+
+async fn keys(permit: &Permit<'_>, draft: &mut Draft, asker: &Asker) -> Result<Plan, Stop> {
+    if permit.reach().filter().is_none() && holds(permit, "admin:keys") {
+        return Ok(Plan::default());
+    }
+    // Such a caller gets all of its own keys at once, so parameters could only ask about the keys of others.
+    draft.set_query(None);
+    let (path, is_read) = (permit.request().path().as_str(), permit.request().method().is_safe());
+    if path == "/keys" {
+        let (path, keep, total) = (vec!["keys".into()], vec!["status".into()], vec!["total".into()]);
+        let rows = Rows { path, keep, total, ..Rows::default() };
+        return Ok(Plan::rewrite(move |permit, status, body| {
+            filter_rows(&rows, status, &body, |_, key| Ok(is_no_wider(permit, key)))
+        }));
+    }
+    let mut owner = permit.standing().caller().map(|caller| Value::from(caller.user.as_str()));
+    if path != "/key" {
+        let answer = asker.get(path).await?.ok_or(Stop::Missing)?;
+        owner = answer.get("key").filter(|key| is_no_wider(permit, key)).ok_or(Stop::Hidden)?.get("user").cloned();
+    }
+    if !is_read {
+        let fields = harmless_fields(permit, draft.json().await?, owner.as_ref())?;
+        draft.set_json(&fields.into());
+    }
+    Ok(Plan::default())
+}
+
+/// Clients send every field that they know, so one that says nothing new is left out and not refused.
+fn harmless_fields(permit: &Permit, body: Value, owner: Option<&Value>) -> Result<Map<String, Value>, Stop> {
+    let Value::Object(body) = body else { return Err(Stop::BadRequest("the body must be a JSON object".into())) };
+    let is_new = permit.request().path().as_str() == "/key";
+    let mut kept = Map::new();
+    for (name, value) in body {
+        let complaint = match name.as_str() {
+            "text" | "expireTime" => None,
+            // With none, a new key gets the default scopes if the caller's token has them.
+            "scopes" if is_new && value.as_array().is_some_and(Vec::is_empty) => continue,
+            "scopes" => (!holds_all(permit, &value)).then_some("a key's `scopes` must be some of your own"),
+            CUSTOMER => {
+                (!value.is_null() && !reaches(permit, &value)).then_some("the `customer` is outside your reach")
+            }
+            _ if value.is_null() || (name == "user" && Some(&value) == owner) => continue,
+            _ => Some("you may set only a key's `scopes`, `text`, `expireTime` and `customer`"),
+        };
+        if let Some(complaint) = complaint {
+            return Err(Stop::Forbidden(complaint.into()));
+        }
+        kept.insert(name, value);
+    }
+    Ok(kept)
+}
+
+fn is_no_wider(permit: &Permit, key: &Value) -> bool {
+    key.get("scopes").is_some_and(|scopes| holds_all(permit, scopes))
+        && key.get(CUSTOMER).is_some_and(|customer| reaches(permit, customer))
+}
+
+/// An empty list stands for the default scopes, whichever those are.
+fn holds_all(permit: &Permit, scopes: &Value) -> bool {
+    let is_held = |scope: &Value| scope.as_str().is_some_and(|scope| holds(permit, scope));
+    scopes.as_array().is_some_and(|scopes| !scopes.is_empty() && scopes.iter().all(is_held))
+}
+
+fn holds(permit: &Permit, scope: &str) -> bool {
+    let answer = permit.standing().ask(Question::new(scope, None));
+    // The policy's implications speak of `read:R`, and not of `read` alone.
+    answer.is_ok_and(|allowed| allowed.reach.filter().is_none())
+        || match scope {
+            "read" => holds(permit, "write"),
+            "write" | "delete" => holds(permit, "admin"),
+            _ => false,
+        }
+}
+
+/// A key with no customer is for all of them.
+fn reaches(permit: &Permit, customer: &Value) -> bool {
+    permit.reach().filter().is_none() || permit.carried().is_some_and(|own| own.iter().any(|name| customer == name))
+}
+
+/// Roles and customers may hang on the domain of an address.
+async fn own_account(permit: &Permit<'_>, draft: &mut Draft) -> Result<Plan, Stop> {
+    if permit.reach().filter().is_none() {
+        return Ok(Plan::default());
+    }
+    let mut body = draft.json().await?;
+    let present = permit.standing().caller().and_then(|caller| caller.claims.get("email"));
+    if body.as_object_mut().and_then(|body| body.remove("email")).is_some_and(|wanted| Some(&wanted) != present) {
+        return Err(Stop::Forbidden("your access is limited, so you cannot change your address".into()));
+    }
+    draft.set_json(&body);
+    Ok(Plan::default())
+}
