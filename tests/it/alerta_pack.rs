@@ -1,6 +1,7 @@
 //! The Alerta pack against the verdicts of the real server.
 
 mod accounts;
+mod reach;
 
 use serde_json::json;
 

@@ -2,6 +2,8 @@
 
 mod client;
 mod own_credentials;
+mod queries;
+mod teams;
 mod tenants;
 
 use serde_json::{Value, json};

@@ -7,6 +7,7 @@ mod keys;
 mod login;
 mod own_credentials;
 mod python;
+mod reach;
 mod roles;
 mod settings;
 
@@ -19,7 +20,18 @@ const CUSTOMER: &str = "customer";
 
 pub(super) const PRODUCT: Product = Product {
     pack: Some(("alerta", include_str!("../../../config/packs/alerta.toml"))),
-    handlers: &[accounts::KEYS, accounts::OWN_ACCOUNT],
+    handlers: &[
+        accounts::KEYS,
+        accounts::OWN_ACCOUNT,
+        reach::LIST,
+        reach::HISTORY,
+        reach::ALERT,
+        reach::NEW_ALERT,
+        reach::WEBHOOK,
+        reach::BLACKOUT,
+        reach::HEARTBEAT,
+        reach::PLAIN_PARAMETERS,
+    ],
     reader: Some(import::read),
     login: Some(ProductLogin {
         carried_column: Some(CUSTOMER),

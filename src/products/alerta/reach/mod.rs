@@ -1,0 +1,126 @@
+//! Keeps a caller to the alerts that a filter admits, and to the notes, blackouts and heartbeats that go with them.
+//!
+//! The dialects here get the whole filter. Its customers also travel in Alerta's token, which is enough on some routes.
+
+mod alerts;
+mod arrivals;
+mod blackouts;
+mod heartbeats;
+mod lists;
+mod objects;
+mod parameters;
+mod query;
+mod webhooks;
+
+use serde_json::{Map, Value};
+
+use super::CUSTOMER;
+use crate::filter::{Filter, Reach, Test};
+use crate::gate::Permit;
+use crate::inspect::{Handler, Plan, Stop};
+use crate::route::{Finds, Hook};
+
+type Object = Map<String, Value>;
+
+const TEXTS: [&str; 14] = [
+    "id",
+    "resource",
+    "event",
+    "environment",
+    "severity",
+    "status",
+    "group",
+    "value",
+    "text",
+    "origin",
+    "type",
+    CUSTOMER,
+    "previousSeverity",
+    "trendIndication",
+];
+const LISTS: [&str; 3] = ["service", "tags", "correlate"];
+
+pub(super) const LIST: Handler = Handler {
+    prepare: |permit, draft, asker| Box::pin(lists::confine(permit, draft, asker)),
+    ..dialect("alerta-list", lists::accepts)
+};
+pub(super) const HISTORY: Handler =
+    Handler { prepare: LIST.prepare, ..dialect("alerta-history", lists::accepts_history) };
+pub(super) const ALERT: Handler = Handler {
+    prepare: |permit, draft, asker| Box::pin(alerts::confine(permit, draft, asker)),
+    ..dialect("alerta-alert", names_known_columns)
+};
+pub(super) const NEW_ALERT: Handler = Handler {
+    prepare: |permit, draft, asker| Box::pin(arrivals::confine(permit, draft, asker)),
+    ..dialect("alerta-new-alert", names_known_columns)
+};
+pub(super) const WEBHOOK: Handler = Handler {
+    prepare: |permit, draft, asker| Box::pin(webhooks::confine(permit, draft, asker)),
+    ..dialect("alerta-webhook", names_known_columns)
+};
+pub(super) const BLACKOUT: Handler = Handler {
+    prepare: |permit, draft, asker| Box::pin(blackouts::confine(permit, draft, asker)),
+    ..dialect("alerta-blackout", names_known_columns)
+};
+pub(super) const HEARTBEAT: Handler = Handler {
+    prepare: |permit, draft, asker| Box::pin(heartbeats::confine(permit, draft, asker)),
+    ..dialect("alerta-heartbeat", names_known_columns)
+};
+/// For a list of things that no filter speaks of.
+pub(super) const PLAIN_PARAMETERS: Handler = Handler {
+    prepare: |_, draft, _| Box::pin(async { parameters::checked(draft).await.map(|_| Plan::default()) }),
+    ..dialect("alerta-plain-parameters", |_| Ok(()))
+};
+
+const fn dialect(name: &'static str, accepts: fn(&Filter) -> Result<(), String>) -> Handler {
+    Handler { hook: Hook { name, finds: Finds::Nothing, accepts }, ..Handler::named(name) }
+}
+
+fn names_known_columns(filter: &Filter) -> Result<(), String> {
+    let is_known = |column: &str| TEXTS.contains(&column) || LISTS.contains(&column) || attribute(column).is_some();
+    match filter.tests().into_iter().find(|test| !is_known(&test.column)) {
+        Some(test) => Err(format!("`{}` is not a column by which alerts can be filtered", test.column)),
+        None => Ok(()),
+    }
+}
+
+/// The `NAME` of `attributes.NAME`.
+fn attribute(column: &str) -> Option<&str> {
+    column.strip_prefix("attributes.").filter(|name| is_plain(name, "_-"))
+}
+
+fn is_plain(text: &str, signs: &str) -> bool {
+    !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || signs.contains(c))
+}
+
+/// What the filter says besides the customers in Alerta's token.
+fn beyond_customers(permit: &Permit) -> Option<Filter> {
+    let filter = permit.obligation().filter()?;
+    if permit.carried().is_some() { filter.split_off(CUSTOMER).1 } else { Some(filter.clone()) }
+}
+
+/// Whether an object is within reach, however those comparisons turn out that it does not settle.
+fn surely_admits(permit: &Permit, object: &Object, is_settled: impl Fn(&Test) -> bool) -> bool {
+    fn blurred(filter: &Filter, is_settled: &impl Fn(&Test) -> bool) -> Filter {
+        let each = |terms: &[Filter]| terms.iter().map(|term| blurred(term, is_settled)).collect();
+        match filter {
+            Filter::All(terms) => Filter::All(each(terms)),
+            Filter::Any(terms) => Filter::Any(each(terms)),
+            Filter::Not(term) => Filter::Not(Box::new(blurred(term, is_settled))),
+            Filter::Test(test) if is_settled(test) => filter.clone(),
+            Filter::Test(_) | Filter::Unknown => Filter::Unknown,
+        }
+    }
+    let columns = &permit.request().gate().policy.definition().columns;
+    permit.obligation().filter().is_none_or(|filter| Reach::Only(blurred(filter, &is_settled)).admits(object, columns))
+}
+
+/// The steps of the request's path.
+fn steps<'a>(permit: &Permit<'a>) -> Vec<&'a str> {
+    permit.request().path().as_str().split('/').skip(1).collect()
+}
+
+/// One wording for every write that is refused, so that it does not say whether a hidden object was in the way.
+fn within_reach(is_within: bool) -> Result<(), Stop> {
+    if is_within { Ok(()) } else { Err(Stop::Forbidden("the change could reach beyond your access".into())) }
+}

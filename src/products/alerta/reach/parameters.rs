@@ -1,0 +1,76 @@
+//! The parameters of a restricted caller's list, which may narrow it and do nothing else.
+
+use super::{Object, is_plain};
+use crate::gate::Permit;
+use crate::inspect::{Draft, Plan, Stop, filter_rows};
+use crate::route::Rows;
+
+/// The most rows of a list that the gateway filters itself.
+const MAX_ROWS: &str = "10000";
+
+pub(super) type Parameters = Vec<(String, String)>;
+
+/// Lets through only plain names, wherever a parameter names a column.
+pub(super) async fn checked(draft: &mut Draft) -> Result<Parameters, Stop> {
+    let all = draft.parameters().await?;
+    for (name, value) in &all {
+        let is_sound = match name.as_str() {
+            "q" => stays_in_parentheses(value),
+            "q.df" | "group-by" => is_plain(value, "_"),
+            "sort-by" => value.is_empty() || is_plain(value, "_-."),
+            // It wraps the reply in a script.
+            "callback" => false,
+            _ if is_plain(name.strip_suffix('!').unwrap_or(name), "_-.") => true,
+            _ => return Err(Stop::BadRequest("the name of a parameter is not a plain one".into())),
+        };
+        if !is_sound {
+            return Err(Stop::BadRequest(format!("your access is limited, and this `{name}` cannot be checked")));
+        }
+    }
+    draft.set_parameters(&all);
+    Ok(all)
+}
+
+/// Whether a query closes every parenthesis and quote that it opens, and no other, and looks into no column but
+/// `attributes`. The language has no escapes: a quote or a slash always opens a text, and the next one ends it.
+fn stays_in_parentheses(query: &str) -> bool {
+    let (mut depth, mut word, mut chars) = (0_usize, String::new(), query.chars());
+    while let Some(c) = chars.next() {
+        match c {
+            '"' | '/' if !chars.any(|other| other == c) => return false,
+            '(' => depth += 1,
+            ')' if depth == 0 => return false,
+            ')' => depth -= 1,
+            '.' if !["_", "attributes"].contains(&word.trim_start_matches(['+', '-', '!'])) => return false,
+            _ => {}
+        }
+        if c.is_ascii_graphic() && !"=><(){}[]^\"~*?:\\/.&|".contains(c) { word.push(c) } else { word.clear() }
+    }
+    depth == 0
+}
+
+/// Asks for a whole list and shows the rows that pass, since the edges of pages would tell where others are hidden.
+pub(super) fn on_one_page(
+    list: &str,
+    mut all: Parameters,
+    draft: &mut Draft,
+    shows: fn(&Permit, &Object) -> bool,
+) -> Result<Plan, Stop> {
+    if all.iter().any(|(name, value)| name == "page" && value != "1") {
+        return Err(Stop::Forbidden("your access is limited to some objects, so this list has one page".into()));
+    }
+    all.retain(|(name, _)| !["page", "page-size", "limit"].contains(&name.as_str()));
+    all.push(("page-size".into(), MAX_ROWS.into()));
+    draft.set_parameters(&all);
+    Ok(rows_where(list, shows))
+}
+
+pub(super) fn rows_where(list: &str, shows: impl Fn(&Permit, &Object) -> bool + Send + 'static) -> Plan {
+    let (path, keep, total) = (vec![list.into()], vec!["status".into()], vec!["total".into()]);
+    let rows = Rows { path, keep, total, more: Some("more".into()), ..Rows::default() };
+    Plan::rewrite(move |permit, status, body| {
+        filter_rows(&rows, status, &body, |_, row| {
+            Ok(shows(permit, row.as_object().ok_or_else(|| Stop::unknown_shape("a row is not an object"))?))
+        })
+    })
+}
