@@ -67,12 +67,13 @@ impl Checker {
         let limit = [CUSTOMER, "customers"]
             .into_iter()
             .find(|name| claims.get(*name).is_some_and(|value| !value.is_null() && *value != json!([])));
-        // With no address at all, the login name would stand in for one, and people choose their own.
-        let email = text("email").filter(|_| claims.get("email_verified") == Some(&Value::Bool(true)));
+        // With no address, the login name stands in for one, and people choose their own.
+        let is_verified = text("email").is_some() && claims.get("email_verified") == Some(&Value::Bool(true));
         Ok(Arc::new(Caller {
             source: UPSTREAM.into(),
             user: user.into(),
-            email: Some(email.unwrap_or_default().into()),
+            email: text("email").map(String::from),
+            email_unverified: !is_verified,
             groups: list("groups"),
             roles: list("roles"),
             scopes: text("scope").unwrap_or_default().split_whitespace().map(String::from).collect(),
@@ -115,7 +116,12 @@ impl Checker {
         if record.expires.is_some_and(|expires| expires <= jiff::Timestamp::now()) {
             return Err(AuthError::Invalid("the key has expired"));
         }
-        Ok(Arc::new(Caller { source: UPSTREAM.into(), scope_use: ScopeUse::Exact, ..record.into() }))
+        Ok(Arc::new(Caller {
+            source: UPSTREAM.into(),
+            scope_use: ScopeUse::Exact,
+            email_unverified: true,
+            ..record.into()
+        }))
     }
 
     async fn password(&self, user: &str, password: &str, client: &Client) -> Outcome {

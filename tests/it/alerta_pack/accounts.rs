@@ -9,7 +9,8 @@ const SECRET: &str = "only-for-this-test-0123456789abcdef";
 const API: &str =
     "pack = 'alerta'\naudience = 'monitoring'\naccept = ['idp', 'upstream']\nsame_users = ['idp', 'upstream']
 roles.tenant = { users = 'tenant', confine = 'customer=A' }
-roles.staff = { domains = 'corp.example', grant = 'admin' }\n";
+roles.staff = { domains = 'corp.example', grant = 'admin' }
+roles.outside = { domains = 'ext.example', refuse = 'admin:users' }\n";
 
 fn lab() -> Lab {
     let keys = [("narrow", "read:keys", None), ("wide", "admin", None), ("of-a", "read:keys", Some("A"))].map(
@@ -109,6 +110,10 @@ fn only_a_verified_address_gives_the_roles_of_its_domain() {
         [(Some("u@corp.example"), true, 200), (Some("u@corp.example"), false, 403), (None, true, 403)]
     {
         let token = login(json!({ "sub": "u@corp.example", "email": email, "email_verified": verified }));
+        assert_eq!(lab.verdict(lab.call("GET /users").bearer(&token)), status);
+    }
+    for (email, status) in [("u@ext.example", 403), ("u@other.example", 200)] {
+        let token = login(json!({ "sub": "u", "email": email, "email_verified": false, "scope": "admin" }));
         assert_eq!(lab.verdict(lab.call("GET /users").bearer(&token)), status);
     }
 }
