@@ -126,6 +126,7 @@ impl Habits {
         self.method_header = headers("method_header").pop().or(self.method_header.take());
         self.secret_header = headers("secret_header").pop().or(self.secret_header.take());
         self.carriers.parameters.extend(table.strings("key_parameters", report).into_iter().map(|name| name.value));
+        self.carriers.take_tokens = table.flag("tokens_as_keys", report).unwrap_or(self.carriers.take_tokens);
         self.strip_cookies.extend(table.strings("strip_cookies", report).into_iter().map(|name| name.value));
         self.route_parameter =
             table.string("route_parameter", report).map(|name| name.value).or(self.route_parameter.take());

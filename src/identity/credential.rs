@@ -16,6 +16,8 @@ use super::AuthError;
 pub(crate) struct Carriers {
     pub(crate) headers: Vec<HeaderName>,
     pub(crate) parameters: Vec<String>,
+    /// They may hold a token too, as `Authorization: Bearer` may.
+    pub(crate) take_tokens: bool,
 }
 
 #[derive(Clone)]
@@ -30,6 +32,8 @@ enum Form {
     /// A token or a key, which starts at this offset of the header. Not copying it keeps the common case cheap.
     Bearer(usize),
     Key(String),
+    /// A token or a key, from a carrier that takes both.
+    Carried(String),
     Password {
         user: String,
         password: String,
@@ -45,13 +49,14 @@ pub(crate) struct Presented {
 
 impl Default for Carriers {
     fn default() -> Self {
-        Self { headers: vec![HeaderName::from_static("x-api-key")], parameters: Vec::new() }
+        Self { headers: vec![HeaderName::from_static("x-api-key")], parameters: Vec::new(), take_tokens: false }
     }
 }
 
 impl Carriers {
     /// The first of these decides: `Authorization: Key`, a key header, a key parameter, any other `Authorization`.
     pub(crate) fn take(&self, headers: &mut HeaderMap, query: Option<&str>) -> Presented {
+        let form = if self.take_tokens { Form::Carried } else { Form::Key };
         let mut is_repeated = false;
         let mut take = |name: &HeaderName| {
             is_repeated |= headers.get_all(name).iter().nth(1).is_some();
@@ -63,13 +68,13 @@ impl Carriers {
         let in_header = self.headers.iter().fold(None, |first, name| first.or(take(name)));
         let in_header = in_header.map(|(name, value)| {
             let key = value.to_str().map_err(|_| AuthError::Invalid("the key is not ASCII"))?.into();
-            Ok(Credential { form: Form::Key(key), header: Some((name, value)) })
+            Ok(Credential { form: form(key), header: Some((name, value)) })
         });
 
         let carries = |name: &str| self.parameters.iter().any(|carrier| carrier.eq_ignore_ascii_case(name.trim()));
         let mut carried =
             parameters(query.filter(|_| !self.parameters.is_empty())).filter(|(_, name, _)| carries(name));
-        let in_query = carried.next().map(|(_, _, key)| Ok(Credential { form: Form::Key(key.into()), header: None }));
+        let in_query = carried.next().map(|(_, _, key)| Ok(Credential { form: form(key.into()), header: None }));
         is_repeated |= carried.next().is_some();
         let kept = || {
             parameters(query).filter(|(_, name, _)| !carries(name)).map(|(raw, ..)| raw).collect::<Vec<_>>().join("&")
@@ -127,12 +132,12 @@ impl Credential {
                 value.as_bytes().get(*start..).and_then(|rest| str::from_utf8(rest).ok()).unwrap_or_default()
             }
             (Form::Bearer(_), None) => "",
-            (Form::Key(secret) | Form::Password { password: secret, .. }, _) => secret,
+            (Form::Key(secret) | Form::Carried(secret) | Form::Password { password: secret, .. }, _) => secret,
         }
     }
 
     pub(crate) fn is_bearer(&self) -> bool {
-        matches!(self.form, Form::Bearer(_))
+        matches!(self.form, Form::Bearer(_) | Form::Carried(_))
     }
 
     /// The key, if the credential was sent as one.
@@ -144,7 +149,7 @@ impl Credential {
     pub(crate) fn user(&self) -> Option<&str> {
         match &self.form {
             Form::Password { user, .. } => Some(user),
-            Form::Bearer(_) | Form::Key(_) => None,
+            Form::Bearer(_) | Form::Key(_) | Form::Carried(_) => None,
         }
     }
 
