@@ -3,9 +3,9 @@
 use foldhash::{HashMap, HashSet};
 use indexmap::IndexMap;
 
-use super::catalogue::PACK_CONTENTS;
+use super::catalogue::{self, PACK_CONTENTS};
 use super::definitions::RoleFile;
-use super::rules::{Extent, Rules};
+use super::rules::{self, Extent, Rules};
 use crate::source::Report;
 
 pub(super) const ADVICE: &str = "to follow the code, add `version = \"3.9\"` to `import`";
@@ -15,18 +15,21 @@ const MAX_SHOWN: usize = 8;
 
 pub(super) struct Differences {
     /// For each type, those that it implies by the manual.
-    implies: HashMap<&'static str, Vec<&'static str>>,
+    implies: HashMap<String, Vec<&'static str>>,
     /// For each type, those that imply it in the code.
     implied_by: IndexMap<&'static str, Vec<&'static str>>,
 }
 
 impl Differences {
-    pub(super) fn new() -> Self {
+    /// `by_manual` is the pack's table of implications.
+    pub(super) fn new(by_manual: &IndexMap<String, Vec<String>>) -> Self {
         let mut implies = HashMap::<_, Vec<_>>::default();
-        for (asked, others) in Rules::Manual.implied_by() {
-            others.into_iter().for_each(|other| implies.entry(other).or_default().push(asked));
+        for asked in catalogue::types() {
+            for other in by_manual.get(asked).into_iter().flatten() {
+                implies.entry(other.clone()).or_default().push(asked);
+            }
         }
-        Self { implies, implied_by: Rules::Code.implied_by() }
+        Self { implies, implied_by: rules::implied_by_in_code() }
     }
 
     pub(super) fn warn(&self, role: &RoleFile, report: &mut Report) {

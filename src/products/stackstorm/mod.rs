@@ -1,5 +1,6 @@
-//! StackStorm: its folder of roles, assignments and mappings, judged by its manual or by the code of release 3.9.
+//! StackStorm: its API, and its folder of roles, assignments and mappings, judged by its manual or by release 3.9.
 
+mod api;
 mod catalogue;
 mod definitions;
 mod differences;
@@ -11,4 +12,9 @@ mod yaml;
 
 use super::Product;
 
-pub(super) const PRODUCT: Product = Product { reader: Some(reader::read), ..Product::named("stackstorm") };
+pub(super) const PRODUCT: Product = Product {
+    pack: Some(("stackstorm", include_str!("../../../config/packs/stackstorm.toml"))),
+    handlers: api::HANDLERS,
+    reader: Some(reader::read),
+    ..Product::named("stackstorm")
+};

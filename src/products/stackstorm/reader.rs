@@ -1,18 +1,18 @@
-//! Puts the files of a folder together into one policy.
+//! Adds the files of a folder to the pack's policy.
 
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use indexmap::IndexMap;
 
-use super::catalogue::{self, PACK_CONTENTS};
+use super::catalogue::PACK_CONTENTS;
 use super::definitions::{HolderFile, RoleFile, WrittenGrant};
 use super::differences::{ADVICE, Differences};
-use super::rules::{Extent, RERUN, Rules};
+use super::rules::{Extent, RERUN, Rules, implied_by_in_code};
 use super::system_roles::{self, OBSERVER, SYSTEM_ROLES};
 use super::{folder, yaml};
 use crate::filter::{Part, Text};
-use crate::policy::{Assignment, Definition, Grant, Holder, ParentRule, Role, Within};
+use crate::policy::{Assignment, Definition, Grant, Holder, Role, Within};
 use crate::products::{Import, Imported};
 use crate::source::{Located, Report};
 
@@ -30,10 +30,12 @@ pub(super) fn read(import: &mut Import, imported: &mut Imported) {
     let mappings = load(mappings, import, |root, report| HolderFile::read(root, "group", report));
 
     let (definition, report) = (&mut imported.policy, &mut *import.report);
-    add_rules(definition, rules);
+    if rules == Rules::Code {
+        follow_the_code(definition);
+    }
     let roles = by_name(&roles, |role| (&role.name, role.is_enabled), "role", report);
     let users = by_name(&assignments, |file| (&file.name, file.is_enabled), "assignment of", report);
-    system_roles::add(definition, rules, users.keys().copied());
+    system_roles::close_ambiguous_keys(definition, users.keys().copied());
     add_roles(&roles, rules, definition, report);
 
     let mut assigner = Assigner { roles: &roles, assignments: &mut definition.assignments, report, missing: 0 };
@@ -56,16 +58,12 @@ fn load<T>(paths: Vec<PathBuf>, import: &mut Import, read: impl Fn(&yaml::Node, 
     paths.into_iter().filter_map(file).collect()
 }
 
-fn add_rules(definition: &mut Definition, rules: Rules) {
-    definition.permissions.extend(catalogue::types().chain([catalogue::ADMIN]).map(String::from));
-    for (asked, others) in rules.implied_by() {
-        definition.implied_by.insert(asked.into(), others.into_iter().map(String::from).collect());
-    }
-    if rules == Rules::Manual {
-        definition.aliases.insert(RERUN.0.into(), RERUN.1.into());
-    }
-    let in_pack = |kind| ParentRule::new(&format!("{kind}:{{pack}}:*"), "pack:{pack}");
-    definition.resources.rules.extend(PACK_CONTENTS.into_iter().flat_map(in_pack));
+/// Takes back what the pack has from the manual.
+fn follow_the_code(definition: &mut Definition) {
+    let owned = |(asked, others): (&str, Vec<&str>)| (asked.into(), others.into_iter().map(String::from).collect());
+    definition.implied_by = implied_by_in_code().into_iter().map(owned).collect();
+    definition.aliases.shift_remove(RERUN.0);
+    system_roles::let_observer_search(definition);
 }
 
 /// A name may come again only after files that are disabled.
@@ -92,7 +90,7 @@ fn by_name<'a, T>(
 }
 
 fn add_roles(files: &IndexMap<&str, &RoleFile>, rules: Rules, definition: &mut Definition, report: &mut Report) {
-    let differences = (rules == Rules::Manual).then(Differences::new);
+    let differences = (rules == Rules::Manual).then(|| Differences::new(&definition.implied_by));
     for (name, file) in files.iter().filter(|(_, file)| file.is_enabled) {
         if SYSTEM_ROLES.contains(name) {
             report

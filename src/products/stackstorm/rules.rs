@@ -1,7 +1,8 @@
 //! What a grant means, by the manual and by the released code.
 //!
-//! Most of it is the engine's table of implications. A rule goes into [`Rules::given`] instead where the table would
-//! carry it too far: `inquiry_view` on an inquiry gives `inquiry_respond`, but the observer's `inquiry_view` must not.
+//! Most of it is the engine's table of implications: the manual's is in the pack, and the code's is here. A rule goes
+//! into [`Rules::given`] instead where the table would carry it too far: `inquiry_view` on an inquiry gives
+//! `inquiry_respond`, but the observer's `inquiry_view` must not.
 
 use indexmap::IndexMap;
 
@@ -76,47 +77,41 @@ impl Rules {
             uid => Ok(uid),
         }
     }
+}
 
-    /// For each type that is asked, the others that will do on the same resource or above it.
-    pub(super) fn implied_by(self) -> IndexMap<&'static str, Vec<&'static str>> {
-        let others = |asked| {
-            let Some((kind, operation)) = Kind::of(asked) else { return Vec::new() };
-            let mut others = self.within_kind(kind, operation);
-            others.extend(self.through_parent(kind, operation));
-            // A global grant holds where no resource is asked, and would take what it implies there too.
-            others.retain(|other| *other != asked && !catalogue::is_global(other));
-            others
-        };
-        let asked = KINDS.iter().flat_map(|kind| kind.types).filter(|name| !name.ends_with("_list"));
-        asked.map(|asked| (*asked, others(asked))).filter(|(_, others)| !others.is_empty()).collect()
-    }
+/// For each type that the code asks, the others that will do on the same resource or above it.
+pub(super) fn implied_by_in_code() -> IndexMap<&'static str, Vec<&'static str>> {
+    let others = |asked| {
+        let Some((kind, operation)) = Kind::of(asked) else { return Vec::new() };
+        let mut others = within_kind(kind, operation);
+        others.extend(through_parent(kind, operation));
+        // A global grant holds where no resource is asked, and would take what it implies there too.
+        others.retain(|other| *other != asked && !catalogue::is_global(other));
+        others
+    };
+    let asked = KINDS.iter().flat_map(|kind| kind.types).filter(|name| !name.ends_with("_list"));
+    asked.map(|asked| (*asked, others(asked))).filter(|(_, others)| !others.is_empty()).collect()
+}
 
-    /// The types that allow an operation on a resource, whether on it or on its pack.
-    fn within_kind(self, kind: Kind, operation: &str) -> Vec<&'static str> {
-        let (by_manual, is_in_pack) = (self == Self::Manual, PACK_CONTENTS.contains(&kind.name));
-        let operations: &[&str] = match (kind.name, operation) {
-            ("pack" | "runner_type" | "execution", _) if !by_manual => &[],
-            ("inquiry", "view") => &["respond", "all"],
-            ("key_value_pair", "view") => &["set", "delete", "all"],
-            (_, "view") if by_manual || is_in_pack => &["create", "modify", "delete", "execute", "all"],
-            _ => &["all"],
-        };
-        let operations = [&operation].into_iter().chain(operations);
-        let own = operations.filter_map(|operation| kind.permission(operation));
-        let is_inherited = is_in_pack && !kind.permission(operation).is_some_and(catalogue::is_global);
-        own.chain((by_manual && is_inherited).then_some("pack_all")).collect()
-    }
+/// The types that allow an operation on a resource, whether on it or on its pack.
+fn within_kind(kind: Kind, operation: &str) -> Vec<&'static str> {
+    let operations: &[&str] = match (kind.name, operation) {
+        ("pack" | "runner_type" | "execution", _) => &[],
+        ("inquiry", "view") => &["respond", "all"],
+        ("key_value_pair", "view") => &["set", "delete", "all"],
+        (_, "view") if PACK_CONTENTS.contains(&kind.name) => &["create", "modify", "delete", "execute", "all"],
+        _ => &["all"],
+    };
+    [&operation].into_iter().chain(operations).filter_map(|operation| kind.permission(operation)).collect()
+}
 
-    /// The types that allow an operation on an execution, an enforcement or an inquiry through its action or rule.
-    fn through_parent(self, kind: Kind, operation: &str) -> Vec<&'static str> {
-        let (parent, operation) = match (kind.name, operation) {
-            ("execution", "view") if self == Self::Code => return vec!["action_view", "action_all"],
-            ("inquiry", "view" | "respond") => return vec!["action_execute", "action_all"],
-            ("execution", "view" | "all") => ("action", operation),
-            ("execution", "rerun" | "stop") => ("action", "execute"),
-            ("rule_enforcement", "view") => ("rule", "view"),
-            _ => return Vec::new(),
-        };
-        Kind::named(parent).map(|parent| self.within_kind(parent, operation)).unwrap_or_default()
+/// The types that allow an operation on an execution, an enforcement or an inquiry through its action or rule.
+fn through_parent(kind: Kind, operation: &str) -> Vec<&'static str> {
+    match (kind.name, operation) {
+        ("execution", "view") => vec!["action_view", "action_all"],
+        ("execution", "all") => vec!["action_all"],
+        ("execution", "rerun" | "stop") | ("inquiry", "view" | "respond") => vec!["action_execute", "action_all"],
+        ("rule_enforcement", "view") => Kind::named("rule").map(|rule| within_kind(rule, "view")).unwrap_or_default(),
+        _ => Vec::new(),
     }
 }

@@ -1,0 +1,46 @@
+//! StackStorm's own API keys, which work at the upstream and not at the gateway.
+//!
+//! The routes cannot say `credentials = true`: every user has keys of their own `on` a resource, so only
+//! administrators would pass, and `api_key_create` would mean nothing.
+
+use super::body::{self, Body, found};
+use super::case::{Case, subject};
+use crate::gate::Findings;
+use crate::inspect::{Stop, encode};
+
+pub(super) async fn save(case: &mut Case<'_>) -> Result<(), Stop> {
+    let standing = case.standing;
+    let is_limited = standing.roles().any(|(role, _)| !role.refusals.is_empty() || role.restrict.is_some());
+    if is_limited || standing.caller().is_some_and(|caller| caller.groups_unknown) {
+        return Err(Stop::Forbidden("your access is limited, so you cannot manage this API's own credentials".into()));
+    }
+    let body = Body::read(case.draft).await?;
+    match subject(case.request) {
+        None => create(case, &body).await,
+        Some(key) => update(case, &body, key).await,
+    }
+}
+
+async fn create(case: &mut Case<'_>, body: &Body) -> Result<(), Stop> {
+    let user = case.acting_user(body.text("user")?)?;
+    let gateway = case.asker.get("/v1/user").await?.unwrap_or_default();
+    // An id or a hash restores a key from a backup.
+    if found(&gateway, "username")? == user || body.get("id").or(body.get("key_hash")).is_some() {
+        case.require_admin();
+    }
+    body::pin(case.draft, &[("user", Some(&user))]).await
+}
+
+async fn update(case: &mut Case<'_>, body: &Body, key: &str) -> Result<(), Stop> {
+    let named = body.text("user")?;
+    let Some(stored) = case.asker.get(&format!("/v1/apikeys/{}?show_secrets=true", encode(key))).await? else {
+        case.findings.resource = Some(Findings::MISSING.into());
+        return Ok(());
+    };
+    let owner = found(&stored, "user")?;
+    if named.is_some_and(|named| named != owner) {
+        case.require_admin();
+    }
+    case.findings.resource = Some(found(&stored, "uid")?.into());
+    body::pin(case.draft, &[("user", named.or(Some(owner)))]).await
+}

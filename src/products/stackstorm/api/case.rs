@@ -1,0 +1,133 @@
+//! One request while its facts are found, and the rules that hold for all of them.
+
+use indexmap::IndexMap;
+
+use super::super::catalogue::ADMIN;
+use crate::gate::{Findings, Routed};
+use crate::identity::parameters;
+use crate::inspect::{Asker, Draft, Stop, encode};
+use crate::policy::{Question, Standing};
+
+/// StackStorm's default `max_page_size`.
+const MAX_LIMIT: usize = 100;
+
+pub(super) struct Case<'a> {
+    pub(super) request: &'a Routed<'a>,
+    pub(super) standing: &'a Standing<'a>,
+    pub(super) draft: &'a mut Draft,
+    pub(super) asker: &'a Asker,
+    pub(super) query: Query,
+    pub(super) findings: Findings,
+}
+
+/// As in StackStorm, the last of a repeated parameter counts. It is the only one that is sent.
+pub(super) struct Query(IndexMap<String, String>);
+
+impl<'a> Case<'a> {
+    pub(super) fn open(
+        request: &'a Routed<'a>,
+        standing: &'a Standing<'a>,
+        draft: &'a mut Draft,
+        asker: &'a Asker,
+    ) -> Self {
+        Self { request, standing, query: Query::of(draft), draft, asker, findings: Findings::default() }
+    }
+
+    pub(super) fn close(mut self) -> Findings {
+        if self.query.0.contains_key("show_secrets") && !holds(self.standing, ADMIN, None) {
+            self.query.remove("show_secrets");
+        }
+        let is_modest = |limit: &str| limit.parse().is_ok_and(|limit| (1..=MAX_LIMIT).contains(&limit));
+        if !self.query.get("limit").is_none_or(is_modest) {
+            self.require_admin();
+        }
+        self.draft.set_query(Some(self.query.spell()));
+        self.findings
+    }
+
+    pub(super) fn require_admin(&mut self) {
+        self.findings.require(ADMIN, None);
+    }
+
+    /// The user in whose name the request acts: the caller, or another whom an administrator names.
+    pub(super) fn acting_user(&mut self, named: Option<&str>) -> Result<String, Stop> {
+        let own = own_name(self.standing);
+        if named.is_some() && named != own {
+            self.require_admin();
+        }
+        let nameless = "this request acts in your name, and that is not a name of this API's users";
+        named.or(own).map(String::from).ok_or_else(|| Stop::Forbidden(nameless.into()))
+    }
+}
+
+pub(super) async fn nothing_more(_: &mut Case<'_>) -> Result<(), Stop> {
+    Ok(())
+}
+
+impl Query {
+    pub(super) fn of(draft: &Draft) -> Self {
+        Self(parameters(draft.query()).map(|(_, name, value)| (name.into(), value.into())).collect())
+    }
+
+    /// StackStorm takes an empty value for none.
+    pub(super) fn get(&self, name: &str) -> Option<&str> {
+        self.0.get(name).map(String::as_str).filter(|value| !value.is_empty())
+    }
+
+    /// Whatever StackStorm does not read as false is true.
+    pub(super) fn flag(&self, name: &str) -> Option<bool> {
+        self.get(name).map(|value| !["false", "0", "no", "n"].contains(&value.to_ascii_lowercase().as_str()))
+    }
+
+    pub(super) fn set(&mut self, name: &str, value: impl Into<String>) {
+        self.0.insert(name.into(), value.into());
+    }
+
+    pub(super) fn remove(&mut self, name: &str) {
+        self.0.shift_remove(name);
+    }
+
+    pub(super) fn only(&self, names: &[&str]) -> Self {
+        Self(names.iter().filter_map(|name| Some((String::from(*name), self.get(name)?.into()))).collect())
+    }
+
+    pub(super) fn spell(&self) -> String {
+        self.0.iter().map(|(name, value)| format!("{}={}", encode(name), encode(value))).collect::<Vec<_>>().join("&")
+    }
+
+    /// The rows that `offset` and `limit` ask for, in a list that the gateway makes.
+    pub(super) fn page<T>(&self, rows: Vec<T>) -> Result<Vec<T>, Stop> {
+        let number = |name: &str, absent: usize| match self.get(name) {
+            None => Ok(absent),
+            Some("-1") if name == "limit" => Ok(absent),
+            Some(text) => text.parse().map_err(|_| Stop::BadRequest(format!("`{name}` is not a number of rows"))),
+        };
+        Ok(rows.into_iter().skip(number("offset", 0)?).take(number("limit", usize::MAX)?).collect())
+    }
+}
+
+/// The caller's name at the upstream. One from a source whose names the roles do not mean could be anybody's.
+pub(super) fn own_name<'a>(standing: &Standing<'a>) -> Option<&'a str> {
+    let caller = standing.caller().filter(|caller| standing.policy().owns(&caller.source))?;
+    Some(caller.user.as_str()).filter(|name| !name.is_empty())
+}
+
+/// Whether the caller has a permission with no restriction on it.
+pub(super) fn holds(standing: &Standing, permission: &str, resource: Option<&str>) -> bool {
+    standing.ask(Question::new(permission, resource)).is_ok_and(|allowed| allowed.reach.filter().is_none())
+}
+
+/// The segment after `/v1`, such as `actions`.
+pub(super) fn collection<'a>(request: &'a Routed) -> &'a str {
+    request.path().as_str().split('/').nth(2).unwrap_or_default()
+}
+
+/// The first variable of the path, which names the object.
+pub(super) fn subject<'a>(request: &'a Routed) -> Option<&'a str> {
+    request.matched()?.params.first().map(AsRef::as_ref)
+}
+
+/// For a handler on a route of the operator's that it was not written for.
+pub(super) fn unfit() -> Stop {
+    Stop::Forbidden("this route cannot be served".into())
+}

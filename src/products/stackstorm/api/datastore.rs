@@ -1,0 +1,119 @@
+//! The datastore: system keys by grant, and each user's own keys.
+
+use http::{Method, StatusCode};
+
+use super::super::catalogue::ADMIN;
+use super::super::rules::USER_KEYS;
+use super::body::{self, Body, found};
+use super::case::{Case, Query, holds, own_name, subject, unfit};
+use crate::gate::Permit;
+use crate::inspect::{Asker, Draft, Plan, Stop, json};
+use crate::upstream::UpstreamError;
+
+const SYSTEM: &str = "st2kv.system";
+const USER: &str = "st2kv.user";
+/// In a list, both scopes. For one key, the system's.
+const ALL: &str = "all";
+
+/// The upstream is told the scope and the owner that were judged, and never left to its defaults.
+pub(super) async fn one(case: &mut Case<'_>) -> Result<(), Stop> {
+    let (name, method) = (subject(case.request).ok_or_else(unfit)?, case.request.method());
+    let body = if method == Method::PUT { Some(Body::read(case.draft).await?) } else { None };
+    let asked = case.query.only(&["scope", "user"]);
+    let (scope, user) = match &body {
+        Some(body) => (scope(body.text("scope")?)?, body.text("user")?),
+        None if method.is_safe() && asked.get("user").is_some() => (USER, asked.get("user")),
+        None => (scope(asked.get("scope"))?, asked.get("user")),
+    };
+    let user = (scope == USER || user.is_some()).then(|| case.acting_user(user)).transpose()?;
+    let owner = user.as_deref().filter(|_| scope == USER);
+    let (scope, uid) = match owner {
+        Some(owner) => (USER, format!("{USER_KEYS}{owner}:{name}")),
+        None => (SYSTEM, system_uid(name)),
+    };
+    case.findings.resource = Some(uid);
+    let is_encrypted = body.as_ref().is_some_and(|body| body.get("encrypted").is_some());
+    if is_encrypted || owner.is_some_and(|owner| is_ambiguous(owner, name)) {
+        case.require_admin();
+    }
+
+    case.query.remove("scope");
+    case.query.remove("user");
+    if body.is_some() {
+        // The path alone says which key is written.
+        return body::pin(case.draft, &[("scope", Some(scope)), ("user", owner), ("id", None), ("uid", None)]).await;
+    }
+    case.query.set("scope", scope);
+    owner.into_iter().for_each(|owner| case.query.set("user", owner));
+    Ok(())
+}
+
+pub(super) async fn find_list(case: &mut Case<'_>) -> Result<(), Stop> {
+    let asked = case.query.only(&["scope", "user"]);
+    if list_scope(&asked)? == USER {
+        case.acting_user(asked.get("user"))?;
+    } else if case.query.flag("decrypt") == Some(true) {
+        case.require_admin();
+    }
+    Ok(())
+}
+
+/// No one request gives the system's keys and another user's, so the gateway asks for each and pages what is left.
+pub(super) async fn list(permit: &Permit<'_>, draft: &mut Draft, asker: &Asker) -> Result<Plan, Stop> {
+    let (standing, query, mut rows) = (permit.standing(), Query::of(draft), Vec::new());
+    let (scope, is_admin) = (list_scope(&query)?, holds(standing, ADMIN, None));
+    let system = (scope != USER).then_some(None);
+    let own = query.get("user").or(own_name(standing)).filter(|_| scope != SYSTEM).map(Some);
+    for owner in system.into_iter().chain(own) {
+        let mut asked = query.only(&["prefix", "name", "decrypt", "sort"]);
+        asked.set("scope", if owner.is_some() { USER } else { SYSTEM });
+        owner.into_iter().for_each(|owner| asked.set("user", owner));
+        asked.set("limit", "-1");
+        let body = match asker.call(Method::GET, &format!("/v1/keys?{}", asked.spell()), None).await? {
+            (StatusCode::OK, body) => body,
+            (status, _) if status.is_client_error() => return Err(UpstreamError::Refused(status).into()),
+            (status, _) => return Err(Stop::unknown_shape(format_args!("a look-up gave {status}"))),
+        };
+        json::each(json::raw(&body)?, |_, raw| {
+            let row = json::parse(raw)?;
+            let name = found(&row, "name")?;
+            let uid = match (owner, found(&row, "scope")?) {
+                (None, SYSTEM) => Some(system_uid(name)),
+                (Some(owner), USER) => {
+                    let (user, prefix) = (found(&row, "user")?, format!("{USER_KEYS}{owner}:"));
+                    let is_open = is_admin || !is_ambiguous(user, name);
+                    Some(format!("{USER_KEYS}{user}:{name}")).filter(|uid| is_open && uid.starts_with(&prefix))
+                }
+                _ => None,
+            };
+            if uid.is_some_and(|uid| holds(standing, "key_value_pair_view", Some(&uid))) {
+                rows.push(raw.get().to_owned());
+            }
+            Ok(())
+        })?;
+    }
+    let body = format!("[{}]", query.page(rows)?.join(","));
+    Ok(Plan { answer: Some((StatusCode::OK, "application/json", body.into())), ..Plan::default() })
+}
+
+/// A user's key is stored as `USER:NAME`, so the key `b:c` of `a` is the key `c` of `a:b`.
+fn is_ambiguous(user: &str, name: &str) -> bool {
+    user.contains(':') || name.contains(':')
+}
+
+fn system_uid(name: &str) -> String {
+    format!("key_value_pair:{SYSTEM}:{name}")
+}
+
+fn list_scope(query: &Query) -> Result<&'static str, Stop> {
+    if query.get("user").is_some() { Ok(USER) } else { scope(query.get("scope")) }
+}
+
+fn scope(name: Option<&str>) -> Result<&'static str, Stop> {
+    match name {
+        None | Some("system" | SYSTEM) => Ok(SYSTEM),
+        Some("user" | USER) => Ok(USER),
+        Some(ALL) => Ok(ALL),
+        Some(_) => Err(Stop::BadRequest("a scope is `system`, `user` or `all`".into())),
+    }
+}

@@ -1,0 +1,59 @@
+//! The handlers that the pack's routes name.
+//!
+//! The upstream sees only the gateway's administrator, so whatever it would keep to administrators, or decide by the
+//! user's name, is decided here.
+
+mod api_keys;
+mod body;
+mod case;
+mod datastore;
+mod executions;
+mod lists;
+mod objects;
+mod rbac;
+mod session;
+
+use case::Case;
+
+use crate::inspect::Handler;
+use crate::route::{Finds, Hook};
+
+/// A handler whose `find` works on a [`Case`], so that none can leave out what holds for every request.
+macro_rules! handler {
+    ($name:literal, $finds:ident, $find:expr $(, $prepare:expr)?) => {
+        Handler {
+            hook: Hook { finds: Finds::$finds, ..Handler::named($name).hook },
+            find: |request, standing, draft, asker| {
+                Box::pin(async move {
+                    let mut case = Case::open(request, standing, draft, asker);
+                    $find(&mut case).await?;
+                    Ok(case.close())
+                })
+            },
+            prepare: handler!(@prepare $name $($prepare)?),
+        }
+    };
+    (@prepare $name:literal) => { Handler::named($name).prepare };
+    (@prepare $name:literal $prepare:expr) => { |permit, draft, asker| Box::pin($prepare(permit, draft, asker)) };
+}
+
+pub(super) const HANDLERS: &[Handler] = &[
+    handler!("stackstorm_query", Checks, case::nothing_more),
+    handler!("stackstorm_list", Resource, lists::find, lists::check_rows),
+    handler!("stackstorm_object", Resource, objects::by_path),
+    handler!("stackstorm_save", Resource, objects::save),
+    handler!("stackstorm_clone", Resource, objects::clone),
+    handler!("stackstorm_run", Resource, executions::run),
+    handler!("stackstorm_rerun", Resource, executions::rerun),
+    handler!("stackstorm_alias_run", Resource, executions::run_alias),
+    handler!("stackstorm_execution", Resource, executions::by_path),
+    handler!("stackstorm_inquiry", Resource, executions::inquiry, executions::check_respondent),
+    handler!("stackstorm_key", Resource, datastore::one),
+    handler!("stackstorm_key_list", Checks, datastore::find_list, datastore::list),
+    handler!("stackstorm_api_key", Resource, api_keys::save),
+    handler!("stackstorm_permission_types", Checks, case::nothing_more, rbac::permission_types),
+    handler!("stackstorm_roles", Checks, case::nothing_more, rbac::roles),
+    handler!("stackstorm_assignments", Checks, rbac::find_assignments, rbac::assignments),
+    handler!("stackstorm_user", Checks, case::nothing_more, session::user),
+    handler!("stackstorm_login", Nothing, case::nothing_more, session::login),
+];

@@ -1,0 +1,111 @@
+//! Uids of packs, runners and what is in a pack: from a ref in the path, a look-up by id, or the body.
+
+use super::body::{self, Body, found};
+use super::case::{Case, collection, subject, unfit};
+use crate::gate::Findings;
+use crate::inspect::Stop;
+
+const WEBHOOK_TRIGGER: &str = "core.st2.webhook";
+
+pub(super) async fn by_path(case: &mut Case<'_>) -> Result<(), Stop> {
+    case.findings.resource = Some(stored_uid(case).await?.unwrap_or(Findings::MISSING.into()));
+    Ok(())
+}
+
+/// Creates or replaces an action, an alias, a policy or a rule.
+pub(super) async fn save(case: &mut Case<'_>) -> Result<(), Stop> {
+    // All that can be wrong with the body is found before the look-up, so that it tells nothing of the object.
+    let (kind, body) = (kind(case)?, Body::read(case.draft).await?);
+    let (pack, name) = (body.text("pack")?, body.required("name")?);
+    let mut saved = uid(kind, pack.unwrap_or("default"), name)?;
+    if kind == "rule" {
+        case.findings.require("action_execute", Some(uid_of_ref("action", body.required("action.ref")?)?));
+        if body.required("trigger.type")? == WEBHOOK_TRIGGER {
+            let url = body.required("trigger.parameters.url")?;
+            case.findings.require("webhook_create", Some(format!("webhook:{}", url.strip_suffix('/').unwrap_or(url))));
+        }
+    }
+    if subject(case.request).is_none() {
+        let pack = if kind == "action_alias" { body.required("pack")? } else { pack.unwrap_or("default") };
+        case.findings.resource = Some(saved);
+        return body::pin(case.draft, &[("pack", Some(pack)), ("id", None)]).await;
+    }
+
+    let stored = stored_uid(case).await?;
+    if let (None, Some(pack)) = (pack, stored.as_deref().and_then(|uid| uid.split(':').nth(1))) {
+        saved = uid(kind, pack, name)?;
+        body::pin(case.draft, &[("pack", Some(pack))]).await?;
+    }
+    if stored.as_ref() != Some(&saved) {
+        case.findings.require(&format!("{kind}_modify"), Some(saved));
+    }
+    case.findings.resource = Some(stored.unwrap_or(Findings::MISSING.into()));
+    Ok(())
+}
+
+pub(super) async fn clone(case: &mut Case<'_>) -> Result<(), Stop> {
+    let body = Body::read(case.draft).await?;
+    let copy = uid("action", body.required("dest_pack")?, body.required("dest_action")?)?;
+    case.findings.require("action_create", Some(copy.clone()));
+    // Whether there is something to overwrite could change before the request arrives.
+    if body.get("overwrite").is_some() {
+        case.findings.require("action_delete", Some(copy));
+    }
+    by_path(case).await
+}
+
+/// A ref is `PACK.NAME`, split at the first dot.
+pub(super) fn uid_of_ref(kind: &str, reference: &str) -> Result<String, Stop> {
+    let (pack, name) = reference.split_once('.').ok_or_else(|| Stop::BadRequest("a ref is `PACK.NAME`".into()))?;
+    uid(kind, pack, name)
+}
+
+/// Whether a text can stand for a pack in a uid, a ref, a filter and a file's path without being taken for another.
+pub(super) fn is_pack(text: &str) -> bool {
+    !text.is_empty() && text.chars().all(|c| c.is_alphanumeric() || "_-".contains(c))
+}
+
+pub(super) fn is_id(text: &str) -> bool {
+    text.len() == 24 && text.bytes().all(|byte| byte.is_ascii_hexdigit())
+}
+
+fn uid(kind: &str, pack: &str, name: &str) -> Result<String, Stop> {
+    if !is_pack(pack) || name.is_empty() || name.contains(['/', '\\']) {
+        return Err(Stop::BadRequest("the pack or the name of the object is malformed".into()));
+    }
+    Ok(format!("{kind}:{pack}:{name}"))
+}
+
+/// The uid of the object in the path. `None` if an id names none.
+async fn stored_uid(case: &Case<'_>) -> Result<Option<String>, Stop> {
+    let (kind, name) = (kind(case)?, subject(case.request).ok_or_else(unfit)?);
+    if !is_id(name) {
+        return match kind {
+            "pack" | "runner_type" => Ok(Some(format!("{kind}:{name}"))),
+            _ => name.contains('.').then(|| uid_of_ref(kind, name)).transpose(),
+        };
+    }
+    let Some(object) = case.asker.get(&format!("/v1/{}/{name}", collection(case.request))).await? else {
+        return Ok(None);
+    };
+    Ok(Some(match kind {
+        // A timer's own `uid` field is that of its trigger.
+        "timer" => format!("timer:{}:{}", found(&object, "pack")?, found(&object, "name")?),
+        _ => found(&object, "uid")?.into(),
+    }))
+}
+
+fn kind(case: &Case) -> Result<&'static str, Stop> {
+    Ok(match collection(case.request) {
+        "actions" => "action",
+        "actionalias" => "action_alias",
+        "packs" => "pack",
+        "policies" => "policy",
+        "policytypes" => "policy_type",
+        "rules" => "rule",
+        "runnertypes" => "runner_type",
+        "sensortypes" => "sensor_type",
+        "timers" => "timer",
+        _ => return Err(unfit()),
+    })
+}
