@@ -71,7 +71,7 @@ pub(super) fn is_id(text: &str) -> bool {
 
 fn uid(kind: &str, pack: &str, name: &str) -> Result<String, Stop> {
     if !is_pack(pack) || name.is_empty() || name.contains(['/', '\\']) {
-        return Err(Stop::BadRequest("the pack or the name of the object is malformed".into()));
+        return Err(Stop::Forbidden("the pack or the name of the object is malformed".into()));
     }
     Ok(format!("{kind}:{pack}:{name}"))
 }
