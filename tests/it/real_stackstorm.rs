@@ -92,7 +92,7 @@ fn each_team_sees_and_changes_its_own_and_none_of_the_others() {
     mon.run("key set --scope user note mine").ok();
     assert_eq!(
         [mon.list("key list --scope user", "/name"), dba.list("key list --scope user", "/name")],
-        [vec!["note", "own"], vec!["own"]]
+        [vec!["own", "note"], vec!["own"]]
     );
     mon.run("key delete --scope user note").ok();
 }

@@ -35,12 +35,11 @@ impl Body {
 pub(super) async fn pin(draft: &mut Draft, fields: &[(&str, Option<&str>)]) -> Result<(), Stop> {
     let (bytes, mut out) = (draft.bytes().await?, Vec::new());
     let is_pinned = |key: Option<&str>| fields.iter().any(|(name, _)| Some(*name) == key);
-    let mut members =
-        json::rebuild(json::raw(&bytes)?, &mut out, |key, value, out| Ok(!is_pinned(key) && json::copy(value, out)))?;
+    json::rebuild(json::raw(&bytes)?, &mut out, |key, value, out| Ok(!is_pinned(key) && json::copy(value, out)))?;
     for (name, value) in fields.iter().filter_map(|(name, value)| Some((name, (*value)?))) {
+        // Each new field takes the place of the closing brace.
         out.pop();
-        out.extend(format!("{}\"{name}\":{}}}", if members > 0 { "," } else { "" }, Value::from(value)).bytes());
-        members += 1;
+        out.extend(format!("{}\"{name}\":{}}}", if out == b"{" { "" } else { "," }, Value::from(value)).bytes());
     }
     draft.set_body("application/json", out.into());
     Ok(())
