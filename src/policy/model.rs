@@ -104,7 +104,8 @@ pub(crate) enum Holder {
 }
 
 impl Definition {
-    /// Takes from `other` what this one does not have: its permissions, rules and roles.
+    /// Takes from `other` what this one does not have: its permissions, rules and roles. A role of the same name
+    /// gives way to ours, and its holders with it, unless it is protected.
     pub(crate) fn fill_from(&mut self, other: &Self) {
         self.permissions.extend_from_slice(&other.permissions);
         for (ours, theirs) in [(&mut self.implied_by, &other.implied_by), (&mut self.also_needs, &other.also_needs)] {
@@ -112,8 +113,12 @@ impl Definition {
                 ours.entry(name.clone()).or_insert_with(|| others.clone());
             }
         }
-        self.roles.extend_from_slice(&other.roles);
-        self.assignments.extend_from_slice(&other.assignments);
+        let is_ours = |name: &str| self.roles.iter().any(|role| role.name.value == name);
+        let (replaced, kept): (Vec<_>, Vec<_>) =
+            other.roles.iter().partition(|role| !role.protected && is_ours(&role.name));
+        let is_kept = |assignment: &&Assignment| replaced.iter().all(|role| role.name.value != assignment.role);
+        self.roles.extend(kept.into_iter().cloned());
+        self.assignments.extend(other.assignments.iter().filter(is_kept).cloned());
         self.resources.rules.extend_from_slice(&other.resources.rules);
     }
 }
