@@ -5,6 +5,9 @@ use crate::filter::{Columns, Filter, Syntax, Text};
 use crate::policy::Role;
 use crate::source::{Report, closest};
 
+/// The key under which a host lists its services.
+pub(super) const SERVICES: &str = "services";
+
 const OBJECTS: &str = "monitoring/filter/objects";
 const HIDDEN_VARIABLES: &str = "monitoring/blacklist/properties";
 const LISTS: [&str; 2] = ["application/share/users", "application/share/groups"];
@@ -24,7 +27,7 @@ pub(super) fn describe(columns: &mut Columns) {
     columns.known.extend(["host_name", "service_description", "instance_name"].map(String::from));
     columns.lists.extend(["hostgroup_name", "servicegroup_name"].map(String::from));
     columns.variables.extend(["_host_*", "_service_*"].map(String::from));
-    columns.children = Some("services".into());
+    columns.children = Some(SERVICES.into());
 }
 
 /// `other_keys` are those that a misspelt key may have been meant to be, besides the restrictions.

@@ -1,0 +1,97 @@
+//! The actions on hosts, services, comments and downtimes.
+
+use super::kind::Kind;
+use super::parameters::{self, Body, Parameters};
+use super::selection::Selection;
+use super::{dialect, is_administrator, script, unserved};
+use crate::filter::{Filter, Reach};
+use crate::gate::Permit;
+use crate::inspect::{Asker, Draft, Handler, Plan, Stop};
+use crate::policy::Question;
+
+pub(super) const ACTION: Handler =
+    Handler { prepare: |permit, draft, asker| Box::pin(act(permit, draft, asker)), ..Handler::named("icinga-action") };
+
+const ANY_CHECK: &str = "monitoring/command/schedule-check";
+const ACTIVE_CHECKS_ONLY: &str = "monitoring/command/schedule-check/active-only";
+
+/// Each action with its parameters. Others are dropped and not refused, since real clients send some.
+const ACTIONS: [(&str, &str); 10] = [
+    ("acknowledge-problem", "author comment expiry sticky notify persistent"),
+    ("add-comment", "author comment expiry"),
+    ("delay-notification", "timestamp"),
+    (
+        "process-check-result",
+        "exit_status plugin_output performance_data check_command check_source scheduling_source execution_start \
+         execution_end ttl",
+    ),
+    ("remove-acknowledgement", "author"),
+    ("remove-comment", "author"),
+    ("remove-downtime", "author"),
+    ("reschedule-check", "next_check force"),
+    ("schedule-downtime", "author comment start_time end_time fixed duration all_services trigger_name child_options"),
+    ("send-custom-notification", "author comment force"),
+];
+
+async fn act(permit: &Permit<'_>, draft: &mut Draft, asker: &Asker) -> Result<Plan, Stop> {
+    let name = permit.request().path().as_str().strip_prefix("/v1/actions/");
+    let (action, taken) = ACTIONS.into_iter().find(|(action, _)| Some(*action) == name).ok_or_else(unserved)?;
+    let taken: Vec<_> = taken.split(' ').chain(["pretty"]).collect();
+    let parameters = Parameters::read(draft).await?;
+    let signed = |mut body: Body| {
+        let user = permit.standing().caller().map_or("anonymous", |caller| &caller.user);
+        body.extend(taken.contains(&"author").then(|| ("author".into(), user.into())));
+        body
+    };
+    if is_administrator(permit.standing()) {
+        parameters::replace(draft, signed(parameters.into_body()));
+        return Ok(Plan::default());
+    }
+
+    let kinds: &[Kind] = match action {
+        "remove-comment" => &[Kind::Host, Kind::Service, Kind::Comment],
+        "remove-downtime" => &[Kind::Host, Kind::Service, Kind::Downtime],
+        _ => &[Kind::Host, Kind::Service],
+    };
+    let (mut selection, mut body) = (Selection::of_action(&parameters, kinds)?, signed(parameters.only(&taken)));
+    match (action, permit.obligation().filter()) {
+        ("reschedule-check", _) => keep_to_active_checks(&mut selection, permit, asker).await?,
+        ("schedule-downtime", Some(filter)) => keep_downtime_within(filter, &parameters, &mut body)?,
+        _ => {}
+    }
+    selection.send(body, permit, draft, asker).await
+}
+
+/// Where only the lesser of the route's two permissions reaches, the object's active checks must be on.
+async fn keep_to_active_checks(selection: &mut Selection, permit: &Permit<'_>, asker: &Asker) -> Result<(), Stop> {
+    if permit.route().permissions().all(|name| name.value != ACTIVE_CHECKS_ONLY) {
+        return Ok(());
+    }
+    let mut enough = vec!["obj.enable_active_checks".into()];
+    match permit.standing().ask(Question::new(ANY_CHECK, None)).ok().map(|allowed| allowed.reach) {
+        Some(Reach::Everything) => return Ok(()),
+        Some(Reach::Only(filter)) => {
+            enough.push(dialect::condition(&filter, selection.kind(), &mut selection.script, asker).await?)
+        }
+        None => {}
+    }
+    selection.conditions.push(script::any(&enough));
+    Ok(())
+}
+
+/// Refuses the options by which a downtime reaches objects that no filter has chosen.
+fn keep_downtime_within(filter: &Filter, parameters: &Parameters, body: &mut Body) -> Result<(), Stop> {
+    let has_children = parameters.is_set("child_options")
+        && parameters.last("child_options").is_some_and(|option| option != "DowntimeNoChildren" && option != "0");
+    let refused = if parameters.is_set("trigger_name") {
+        "trigger_name"
+    } else if has_children {
+        "child_options"
+    } else if parameters.is_set("all_services") && dialect::names_services(filter) {
+        "all_services"
+    } else {
+        body.retain(|name, _| name != "trigger_name" && name != "child_options");
+        return Ok(());
+    };
+    Err(Stop::Forbidden(format!("your access is limited to some objects, so `{refused}` cannot be used here")))
+}

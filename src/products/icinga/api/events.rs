@@ -1,0 +1,133 @@
+//! The event stream. An event names its object and carries none of its columns, so the gateway keeps a list of names.
+
+use std::time::Duration;
+
+use foldhash::HashMap;
+use serde_json::Value;
+use tokio::time::Instant;
+
+use super::client_filter::{self, Subject};
+use super::kind::Kind;
+use super::parameters::{self, Body, Parameters};
+use super::script::Script;
+use super::{EVERYTHING, dialect, inventory, is_administrator};
+use crate::filter::Filter;
+use crate::gate::{Findings, Permit};
+use crate::inspect::{Asker, Draft, Handler, LineFilter, Plan, Step, Stop, json};
+use crate::route::{Finds, Hook};
+
+pub(super) const EVENTS: Handler = Handler {
+    hook: Hook { finds: Finds::Checks, ..Handler::named("icinga-events").hook },
+    // An administrator's stream is not looked into, so it must end when they lose `*`.
+    find: |_, standing, _, _| {
+        let mut findings = Findings::default();
+        if is_administrator(standing) {
+            findings.require(EVERYTHING, None);
+        }
+        Box::pin(async { Ok(findings) })
+    },
+    prepare: |permit, draft, asker| Box::pin(subscribe(permit, draft, asker)),
+};
+
+/// For this long, an object that has left the caller's reach may still have its events shown.
+const MAX_AGE: Duration = Duration::from_secs(5);
+
+struct VisibleEvents {
+    filter: Filter,
+    asker: Asker,
+    /// Whether each host and service is visible. Their names cannot clash, since only a service's has a `!`.
+    names: HashMap<String, bool>,
+    /// The list before that, for the last events of an object that has been deleted.
+    earlier: HashMap<String, bool>,
+    read_at: Instant,
+}
+
+async fn subscribe(permit: &Permit<'_>, draft: &mut Draft, asker: &Asker) -> Result<Plan, Stop> {
+    if is_administrator(permit.standing()) {
+        return Ok(Plan::default());
+    }
+    let parameters = Parameters::read(draft).await?;
+    let types = parameters.texts("types")?.ok_or_else(|| Stop::BadRequest("the request lacks `types`".into()))?;
+    // All callers are one user to the server, so none of them chooses the name of a queue.
+    let queue = uuid::Uuid::now_v7().to_string();
+    let mut body = Body::from_iter([("types".into(), types.into()), ("queue".into(), queue.into())]);
+    if let Some(filter) = client_filter::rewrite(&parameters, Subject::Event, &mut Script::Literal)? {
+        Script::Literal.finish(filter, &mut body);
+    }
+    parameters::replace(draft, body);
+
+    let Some(filter) = permit.obligation().filter() else { return Ok(Plan::default()) };
+    let (read_at, names) = (Instant::now(), read_names(filter, asker).await?);
+    let lines =
+        VisibleEvents { filter: filter.clone(), asker: asker.clone(), names, earlier: HashMap::default(), read_at };
+    Ok(Plan { lines: Some(Box::new(lines)), ..Plan::default() })
+}
+
+impl LineFilter for VisibleEvents {
+    fn keeps<'a>(&'a mut self, line: &'a [u8]) -> Step<'a, bool> {
+        Box::pin(async move {
+            let event = json::strict(line).map_err(|_| Stop::unknown_shape("an event is not JSON"))?;
+            let Some(name) = owner(&event) else { return Ok(false) };
+            if !self.names.contains_key(&name) || self.read_at.elapsed() > MAX_AGE {
+                self.read_at = Instant::now();
+                self.earlier = std::mem::replace(&mut self.names, read_names(&self.filter, &self.asker).await?);
+            }
+            // An object that is gone is put on the list too, so that its other events do not each cause a look-up.
+            let was_visible = self.earlier.get(&name) == Some(&true);
+            Ok(*self.names.entry(name).or_insert(was_visible))
+        })
+    }
+}
+
+async fn read_names(filter: &Filter, asker: &Asker) -> Result<HashMap<String, bool>, Stop> {
+    let mut names = HashMap::default();
+    for kind in [Kind::Host, Kind::Service] {
+        let all = Body::from_iter([("attrs".into(), vec!["name"].into())]);
+        let (mut visible, mut script) = (all.clone(), Script::bound());
+        inventory::each(kind, all, asker, |name, _| {
+            names.insert(name.into(), false);
+            Some(())
+        })
+        .await?;
+        let condition = dialect::condition(filter, kind, &mut script, asker).await?;
+        script.finish(condition, &mut visible);
+        inventory::each(kind, visible, asker, |name, _| {
+            names.insert(name.into(), true);
+            Some(())
+        })
+        .await?;
+    }
+    Ok(names)
+}
+
+/// The full name of the host or service that an event is about. An event of an unknown type has none.
+fn owner(event: &Value) -> Option<String> {
+    let named = |object: &Value, host: &str, service: &str| {
+        let host = object.get(host)?.as_str()?;
+        match object.get(service).map_or(Some(""), Value::as_str)? {
+            "" => Some(host.to_owned()),
+            service => Some(format!("{host}!{service}")),
+        }
+    };
+    match event.get("type")?.as_str()? {
+        "CheckResult"
+        | "StateChange"
+        | "Notification"
+        | "Flapping"
+        | "AcknowledgementSet"
+        | "AcknowledgementCleared" => named(event, "host", "service"),
+        "CommentAdded" | "CommentRemoved" => named(event.get("comment")?, "host_name", "service_name"),
+        "DowntimeAdded" | "DowntimeRemoved" | "DowntimeStarted" | "DowntimeTriggered" => {
+            named(event.get("downtime")?, "host_name", "service_name")
+        }
+        "ObjectCreated" | "ObjectModified" | "ObjectDeleted" => {
+            let name = event.get("object_name")?.as_str()?;
+            match event.get("object_type")?.as_str()? {
+                "Host" | "Service" => Some(name.into()),
+                "Comment" | "Downtime" => name.rsplit_once('!').map(|(owner, _)| owner.into()),
+                _ => None,
+            }
+        }
+        _ => None,
+    }
+}

@@ -1,0 +1,91 @@
+//! The gateway's own questions about hosts and services.
+
+use foldhash::HashMap;
+use http::{Method, StatusCode};
+use serde_json::Value;
+
+use super::dialect::{Column, INSTANCE};
+use super::kind::Kind;
+use super::parameters::Body;
+use crate::filter::{Columns, Filter, Reach};
+use crate::inspect::{Asker, Stop, json};
+use crate::products::icinga::restrictions::{self, SERVICES};
+
+/// The hosts for which the filter is true with one of their services or, if they have none, alone.
+pub(super) async fn visible_hosts(filter: &Filter, asker: &Asker) -> Result<Vec<String>, Stop> {
+    let mut services = HashMap::<String, Vec<Value>>::default();
+    each_with_columns(Kind::Service, filter, asker, |name, service| {
+        let host = name.split_once('!').map_or(name, |(host, _)| host);
+        services.entry(host.into()).or_default().push(service.into());
+    })
+    .await?;
+
+    let (reach, mut columns, mut visible) = (Reach::Only(filter.clone()), Columns::default(), Vec::new());
+    restrictions::describe(&mut columns);
+    each_with_columns(Kind::Host, filter, asker, |name, mut host| {
+        host.insert("instance_name".into(), INSTANCE.into());
+        host.insert(SERVICES.into(), services.remove(name).into());
+        if reach.admits(&host, &columns) {
+            visible.push(name.into());
+        }
+    })
+    .await?;
+    Ok(visible)
+}
+
+/// Calls `visit` with the full name and the attributes of each object that a query gives, one at a time.
+pub(super) async fn each(
+    kind: Kind,
+    query: Body,
+    asker: &Asker,
+    mut visit: impl FnMut(&str, &Body) -> Option<()>,
+) -> Result<(), Stop> {
+    let (status, reply) = asker.call(Method::GET, &kind.path(), Some(&query.into())).await?;
+    if status != StatusCode::OK {
+        return Err(Stop::unknown_shape(format_args!("a look-up gave {status}")));
+    }
+    let mut has_results = false;
+    json::each(json::raw(&reply)?, |key, results| {
+        if key != Some("results") {
+            return Ok(());
+        }
+        has_results = true;
+        json::each(results, |_, row| {
+            let row = json::parse(row)?;
+            let parts = row.get("name").and_then(Value::as_str).zip(row.get("attrs").and_then(Value::as_object));
+            let visited = parts.and_then(|(name, attributes)| visit(name, attributes));
+            visited.ok_or_else(|| Stop::unknown_shape("an object lacks an attribute that was asked for"))
+        })
+    })?;
+    if has_results { Ok(()) } else { Err(Stop::unknown_shape("a look-up has no `results`")) }
+}
+
+/// Gives each object as the columns of its own that the filter names.
+async fn each_with_columns(
+    kind: Kind,
+    filter: &Filter,
+    asker: &Asker,
+    mut visit: impl FnMut(&str, Body),
+) -> Result<(), Stop> {
+    let variable = |test| match Column::of(test) {
+        Ok(Column::Variable(owner, name)) if owner == kind => Some(name),
+        _ => None,
+    };
+    let wanted: Vec<_> = filter.tests().into_iter().filter_map(variable).collect();
+    let attributes = if wanted.is_empty() { vec!["name", "groups"] } else { vec!["name", "groups", "vars"] };
+    let (prefix, name_column) = (kind.singular(), if kind == Kind::Host { "host_name" } else { "service_description" });
+    each(kind, Body::from_iter([("attrs".into(), attributes.into())]), asker, |name, attributes| {
+        let mut columns = Body::new();
+        columns.insert(name_column.into(), attributes.get("name")?.clone());
+        columns.insert(format!("{prefix}group_name"), attributes.get("groups")?.clone());
+        let variables = if wanted.is_empty() { None } else { attributes.get("vars")?.as_object() };
+        for (key, value) in
+            variables.into_iter().flatten().filter(|(key, _)| wanted.contains(&key.to_ascii_lowercase()))
+        {
+            columns.insert(format!("_{prefix}_{key}"), value.clone());
+        }
+        visit(name, columns);
+        Some(())
+    })
+    .await
+}

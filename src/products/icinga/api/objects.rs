@@ -1,0 +1,99 @@
+//! Queries and changes under `/v1/objects`.
+
+use serde_json::Value;
+
+use super::kind::Kind;
+use super::parameters::{Body, Parameters};
+use super::selection::Selection;
+use super::{EVERYTHING, is_administrator};
+use crate::gate::{Findings, Permit, Routed};
+use crate::inspect::{Asker, Draft, Handler, Plan, Stop};
+use crate::route::{Finds, Hook};
+
+pub(super) const QUERY: Handler =
+    Handler { prepare: |permit, draft, asker| Box::pin(query(permit, draft, asker)), ..Handler::named("icinga-query") };
+
+pub(super) const MODIFY: Handler = Handler {
+    hook: Hook { finds: Finds::Checks, ..Handler::named("icinga-modify").hook },
+    find: |request, _, draft, _| Box::pin(find_permissions(request, draft)),
+    prepare: |permit, draft, asker| Box::pin(modify(permit, draft, asker)),
+};
+
+async fn query(permit: &Permit<'_>, draft: &mut Draft, asker: &Asker) -> Result<Plan, Stop> {
+    if is_administrator(permit.standing()) {
+        return Ok(Plan::default());
+    }
+    let ((kind, name), parameters) = (Kind::in_path(permit.request())?, Parameters::read(draft).await?);
+    let owners: Vec<_> = kind.owners().iter().map(|owner| owner.singular()).collect();
+    let mut joins = parameters.texts("joins")?.unwrap_or_default();
+    if joins.iter().any(|join| !matches!(join.split('.').next(), Some("host" | "service"))) {
+        return Err(Stop::Forbidden(format!("a join other than host and service needs the permission {EVERYTHING}")));
+    }
+    if parameters.is_set("all_joins") {
+        joins = owners.iter().map(String::as_str).collect();
+    }
+    // `meta` is left out, because its `used_by` names other objects.
+    let mut body = parameters.only(&["pretty"]);
+    body.extend(parameters.texts("attrs")?.map(|attributes| ("attrs".into(), attributes.into())));
+    body.extend((!joins.is_empty()).then(|| ("joins".into(), joins.into())));
+    draft.set_path(&kind.path())?;
+    Selection::of_path(&parameters, kind, name)?.send(body, permit, draft, asker).await
+}
+
+async fn find_permissions(request: &Routed<'_>, draft: &mut Draft) -> Result<Findings, Stop> {
+    let ((kind, _), parameters) = (Kind::in_path(request)?, Parameters::read(draft).await?);
+    let mut findings = Findings::default();
+    permissions(kind, &parameters)?.into_iter().for_each(|permission| findings.require(permission, None));
+    Ok(findings)
+}
+
+async fn modify(permit: &Permit<'_>, draft: &mut Draft, asker: &Asker) -> Result<Plan, Stop> {
+    if is_administrator(permit.standing()) {
+        return Ok(Plan::default());
+    }
+    let ((kind, name), parameters) = (Kind::in_path(permit.request())?, Parameters::read(draft).await?);
+    // Any other attribute could move the object out of reach, or choose what a check runs.
+    if permissions(kind, &parameters)?.contains(&EVERYTHING) {
+        return Err(Stop::Forbidden("your access is limited, so you can only switch features on and off".into()));
+    }
+    if !changes(&parameters).all(|(_, value)| value.is_boolean() || *value == 0 || *value == 1) {
+        return Err(Stop::BadRequest("a feature is `true` or `false`".into()));
+    }
+    draft.set_path(&kind.path())?;
+    let body: Body = parameters.only(&["attrs", "pretty"]);
+    Selection::of_path(&parameters, kind, name)?.send(body, permit, draft, asker).await
+}
+
+/// What it takes to make the request's changes, each permission once.
+fn permissions(kind: Kind, parameters: &Parameters) -> Result<Vec<&'static str>, Stop> {
+    let mut needed: Vec<_> = changes(parameters).map(|(attribute, _)| permission(kind, attribute)).collect();
+    if parameters.get("restore_attrs").is_some() {
+        needed.push(EVERYTHING);
+    }
+    needed.sort_unstable();
+    needed.dedup();
+    if needed.is_empty() {
+        Err(Stop::BadRequest("`attrs` must be an object that is not empty".into()))
+    } else {
+        Ok(needed)
+    }
+}
+
+fn changes(parameters: &Parameters) -> impl Iterator<Item = (&String, &Value)> {
+    parameters.get("attrs").and_then(Value::as_object).into_iter().flatten()
+}
+
+fn permission(kind: Kind, attribute: &str) -> &'static str {
+    match (kind, attribute.strip_prefix("enable_").unwrap_or_default()) {
+        (Kind::Host | Kind::Service, "active_checks") => "monitoring/command/feature/object/active-checks",
+        (Kind::Host | Kind::Service, "passive_checks") => "monitoring/command/feature/object/passive-checks",
+        (Kind::Host | Kind::Service, "notifications") => "monitoring/command/feature/object/notifications",
+        (Kind::Host | Kind::Service, "event_handler") => "monitoring/command/feature/object/event-handler",
+        (Kind::Host | Kind::Service, "flapping") => "monitoring/command/feature/object/flap-detection",
+        (
+            Kind::Application,
+            "notifications" | "event_handlers" | "flapping" | "host_checks" | "service_checks" | "perfdata",
+        ) => "monitoring/command/feature/instance",
+        _ => EVERYTHING,
+    }
+}
