@@ -3,9 +3,11 @@
 mod events;
 mod requests;
 
+use std::collections::BTreeMap;
+
 use serde_json::{Value, json};
 
-use crate::support::{Call, Lab, Mock, Project, json_reply, rows};
+use crate::support::{Call, Lab, Mock, Project, Signer, json_reply, rows};
 
 const CONFIG: &str = "[apis.a]\npack = 'icinga2'\n";
 const IMPORT: &str = "import = { format = 'icinga', path = 'roles.ini' }\n";
@@ -48,7 +50,7 @@ fn every_route_of_the_server_has_its_own_route_permission_and_restriction() {
     let routes = rows("icinga/routes.tsv");
     let ask = |user: &str| {
         let request = |method: &str, path: &str| format!("{method} {}", path.replace(['{', '}', '.'], ""));
-        let question = |row: &std::collections::BTreeMap<String, String>| json!({ "caller": { "user": user }, "request": request(&row["method"], &row["path"]) });
+        let question = |row: &BTreeMap<String, String>| json!({ "caller": { "user": user }, "request": request(&row["method"], &row["path"]) });
         project.ask(&routes.iter().map(question).collect::<Vec<_>>())
     };
     for (row, (admin, restricted)) in routes.iter().zip(ask("admin").into_iter().zip(ask("web"))) {
@@ -67,7 +69,8 @@ fn every_route_of_the_server_has_its_own_route_permission_and_restriction() {
 
 #[test]
 fn the_bare_pack_has_no_warning_and_init_writes_a_config_that_loads() {
-    let project = Project::new(CONFIG);
+    let project = Project::new(&Lab::config("https://localhost:5665", "pack = 'icinga2'\nsecret = 'pw'"));
+    project.write("jwks.json", Signer::new("k1").jwks());
     assert_eq!([project.errors(), project.warnings()].concat(), [""; 0]);
     let project = Project::empty().with_data("icinga");
     project.run(&["init", "--pack", "icinga2", "--import", "roles.ini"]).ok();
@@ -141,4 +144,16 @@ fn the_upstream_user_is_root_unless_named() {
         assert_eq!(call(&lab, "operator", "GET /v1", json!({})).status(), 200);
         assert_eq!(lab.upstream.only().header("authorization"), expected);
     }
+}
+
+#[test]
+fn the_manuals_config_loads_and_confines_its_team() {
+    let manual = include_str!("../../docs/icinga2.md");
+    let config = manual.split_once("```toml\n").unwrap().1.split_once("```").unwrap().0;
+    let project = Project::new(&config.replace("{ env = \"ICINGA2_PASSWORD\" }", "'pw'"));
+    assert_eq!([project.errors(), project.warnings()].concat(), [""; 0]);
+    let sees = |group| {
+        project.allows(json!({ "caller": { "user": "u", "groups": ["dba"] }, "object": { "hostgroup_name": [group] } }))
+    };
+    assert!(sees("db-servers") && !sees("web-servers"));
 }

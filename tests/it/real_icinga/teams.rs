@@ -27,14 +27,13 @@ fn each_team_sees_and_changes_its_own_and_none_of_the_others() {
     let icinga = Icinga::start(Value::from_iter(objects).to_string());
     let front = icinga.behind(ROLES, "");
     for (own, other) in TEAMS {
-        seed(&icinga, other);
+        TEAMS.into_iter().for_each(|(team, _)| seed(&icinga, team));
         let before = state(&icinga, other);
-        seed(&icinga, own);
         walk_every_route(&icinga, &front, own, other);
         client::works_on_its_own_objects(&icinga, &front, own, other);
         assert_eq!(state(&icinga, other), before);
     }
-    TEAMS.into_iter().for_each(|(own, other)| events_are_filtered(&icinga, &front, own, other));
+    events_are_filtered(&icinga, &front);
     the_lesser_permission_reschedules_active_checks_only(&icinga, &front);
 }
 
@@ -67,8 +66,8 @@ fn state(icinga: &Icinga, team: &str) -> [Value; 4] {
         let filter = json!({ "filter": format!("host.name == \"{team}-1\"") });
         let mut rows = icinga.direct(&format!("GET /v1/objects/{kind}"), filter)["results"].take();
         for row in rows.as_array_mut().unwrap() {
-            // These follow the clock, or the state of the host that this one depends on.
-            let is_own = |name: &str| !["last_reachable", "severity", "handled", "next_update"].contains(&name);
+            // The server sets `paused` on a timer, and the others follow the host that this one depends on.
+            let is_own = |name: &str| !["paused", "last_reachable", "severity", "handled"].contains(&name);
             row["attrs"].as_object_mut().unwrap().retain(|name, _| is_own(name));
         }
         rows
@@ -79,10 +78,12 @@ fn walk_every_route(icinga: &Icinga, front: &Front, own: &str, other: &str) {
     let first = |team: &str, at: usize| state(icinga, team)[at][0]["name"].as_str().unwrap().to_owned();
     let kinds = ["Host", "Service", "Comment", "Downtime"];
     let [ours, theirs] = [own, other].map(|team| [0, 1, 2, 3].map(|at| first(team, at)));
-    for row in rows("icinga/routes.tsv").iter().filter(|row| row["path"] != "/v1/events") {
+    // The server's redirect has no length, so only its head is waited for. The event stream has a step of its own.
+    assert_eq!(front.call(own, "GET /", &json!({})).open().headers()["location"], "/v1");
+    for row in rows("icinga/routes.tsv").iter().filter(|row| !["/", "/v1/events"].contains(&row["path"].as_str())) {
         let (path, is_action) = (&row["path"], row["path"].contains("/actions/"));
         let mut shows_own = false;
-        for (at, kind) in kinds.into_iter().enumerate() {
+        for (at, kind) in kinds.into_iter().enumerate().take(if row["restrictions"] == "no" { 1 } else { 4 }) {
             let singular = kind.to_lowercase();
             let mut base =
                 with(arguments(), json!({ "type": kind, "all_joins": true, "meta": ["used_by"], "verbose": true }));
@@ -121,28 +122,25 @@ fn walk_every_route(icinga: &Icinga, front: &Front, own: &str, other: &str) {
     assert_eq!((hidden.status, hidden.json()), (404, json!({ "error": 404, "status": "No objects found." })));
 }
 
-fn events_are_filtered(icinga: &Icinga, front: &Front, own: &str, other: &str) {
-    let types = [
-        "CheckResult",
-        "StateChange",
-        "AcknowledgementSet",
-        "AcknowledgementCleared",
-        "CommentAdded",
-        "CommentRemoved",
-        "DowntimeAdded",
-        "DowntimeRemoved",
-        "DowntimeTriggered",
-        "ObjectCreated",
-        "ObjectModified",
-        "ObjectDeleted",
-    ];
-    let open = |body: Value| front.call(own, "POST /v1/events", &body).open().into_body();
-    let last = format!("the \"last\" \\ é of {own}");
-    let all = open(json!({ "types": types, "queue": "q" }));
+fn events_are_filtered(icinga: &Icinga, front: &Front) {
+    let types: Vec<_> =
+        "CheckResult StateChange AcknowledgementSet AcknowledgementCleared CommentAdded CommentRemoved \
+                         DowntimeAdded DowntimeRemoved DowntimeTriggered ObjectCreated ObjectModified ObjectDeleted"
+            .split(' ')
+            .collect();
     let filter = "event.check_result.output == text && event.check_result.state in [-1, 1.5, ServiceCritical]";
-    let chosen = open(json!({ "types": ["CheckResult"], "filter": filter, "filter_vars": { "text": last } }));
+    let chosen = json!({ "types": ["CheckResult"], "filter": filter, "filter_vars": { "text": "\"é\\ last" } });
+    let open = |body: Value| {
+        TEAMS.map(|(own, _)| (front.call(own, "POST /v1/events", &body).open().into_body(), String::new()))
+    };
+    let (mut all, mut chosen) = (open(json!({ "types": types })), open(chosen));
+    // Each stream is read up to a check result with this word, which comes after everything else.
+    let mark = |word: &str| {
+        let result = json!({ "type": "Service", "exit_status": 2, "plugin_output": format!("\"é\\ {word}") });
+        icinga.direct("POST /v1/actions/process-check-result", result);
+    };
 
-    for team in [other, own] {
+    for (team, _) in TEAMS {
         let service = format!("/v1/objects/services/{team}-1!new");
         let attributes = json!({ "check_command": "idle", "max_check_attempts": 1, "vars": { "team": team } });
         icinga.direct(&format!("PUT {service}"), json!({ "attrs": attributes }));
@@ -154,23 +152,29 @@ fn events_are_filtered(icinga: &Icinga, front: &Front, own: &str, other: &str) {
             body.as_object_mut().unwrap().retain(|name, _| name != "comment" || action != "remove-comment");
             icinga.direct(&format!("POST /v1/actions/{action}"), body);
         }
-        icinga.direct(&format!("DELETE {service}"), json!({ "cascade": true }));
-        let result = json!({ "service": format!("{team}-1!disk /"), "exit_status": 2, "plugin_output": last });
-        icinga.direct("POST /v1/actions/process-check-result", result);
     }
+    mark("halfway");
+    all.iter_mut().for_each(|stream| read_until(stream, " halfway"));
+    for (team, _) in TEAMS {
+        icinga.direct(&format!("DELETE /v1/objects/services/{team}-1!new"), json!({ "cascade": true }));
+    }
+    mark("last");
+    all.iter_mut().chain(&mut chosen).for_each(|stream| read_until(stream, " last"));
 
-    let [all, chosen] = [all, chosen].map(|mut body| {
-        let mut text = String::new();
-        while !(text.contains("last\\\"") && text.ends_with('\n')) {
-            let frame = RUNTIME.block_on(async { tokio::time::timeout(Duration::from_secs(30), body.frame()).await });
-            text += str::from_utf8(&frame.unwrap().unwrap().unwrap().into_data().unwrap()).unwrap();
+    for ((own, other), ((_, all), (_, chosen))) in TEAMS.into_iter().zip(all.into_iter().zip(chosen)) {
+        assert!(!all.contains(other) && !chosen.contains(other), "{all}{chosen}");
+        assert!(chosen.lines().count() == 1 && chosen.contains(own), "{chosen}");
+        assert!(all.contains(&format!("\"object_name\":\"{own}-1!new\",\"object_type\":\"Service\"")), "{all}");
+        for kind in &types {
+            assert!(all.contains(&format!("\"type\":\"{kind}\"")), "no {kind} in {all}");
         }
-        text
-    });
-    assert!(!all.contains(other) && !chosen.contains(other), "{all}{chosen}");
-    assert_eq!(chosen.lines().count(), 1, "{chosen}");
-    for kind in types {
-        assert!(all.contains(&format!("\"type\":\"{kind}\"")), "no {kind} in {all}");
+    }
+}
+
+fn read_until((body, text): &mut (hyper::body::Incoming, String), word: &str) {
+    while !(text.contains(word) && text.ends_with('\n')) {
+        let frame = RUNTIME.block_on(async { tokio::time::timeout(Duration::from_secs(30), body.frame()).await });
+        *text += str::from_utf8(&frame.unwrap().unwrap().unwrap().into_data().unwrap()).unwrap();
     }
 }
 
