@@ -69,17 +69,22 @@ impl Init {
             }
             _ => Failure::Failed(format!("cannot write `{path}`: {error}")),
         })?;
-        let made = file.write_all(self.config(&starter).as_bytes()).map_err(Failure::from).and_then(|()| {
-            let config = global.review()?;
-            let must_confine = config.apis.iter().any(|api| api.gate.policy.definition().require_confine);
-            let roles = starter.first_role.clone().into_iter().collect();
-            let (confine, note) = (must_confine.then_some(Filter::EVERYTHING), Some("the first key".into()));
-            key::create(&config, Rights { user: Some("admin".into()), roles, confine, note, ..Rights::default() })
-        });
+        let mut needs_secret = self.import.is_none();
+        let made =
+            file.write_all(self.config(&starter, needs_secret).as_bytes()).map_err(Failure::from).and_then(|()| {
+                let config = global.review()?;
+                if !needs_secret && !config.apis.iter().any(|api| api.imports_secret) {
+                    needs_secret = true;
+                    fs::write(&global.config, self.config(&starter, needs_secret))?;
+                }
+                let must_confine = config.apis.iter().any(|api| api.gate.policy.definition().require_confine);
+                let roles = starter.first_role.clone().into_iter().collect();
+                let (confine, note) = (must_confine.then_some(Filter::EVERYTHING), Some("the first key".into()));
+                key::create(&config, Rights { user: Some("admin".into()), roles, confine, note, ..Rights::default() })
+            });
         let (key, record) = made.inspect_err(|_| drop(fs::remove_file(&global.config)))?;
 
-        let setting =
-            starter.secret_env.filter(|_| self.import.is_none()).map(|name| format!("{name}=… ")).unwrap_or_default();
+        let setting = starter.secret_env.filter(|_| needs_secret).map(|name| format!("{name}=… ")).unwrap_or_default();
         let flag = if path.to_string() == "scopegate.toml" { String::new() } else { format!(" --config {path}") };
         eprintln!("wrote {path}; start the gateway with: {setting}scopegate serve{flag}");
         eprintln!("the first key, of the user `admin`, is shown only this once:");
@@ -91,7 +96,7 @@ impl Init {
         Ok(true)
     }
 
-    fn config(&self, starter: &Starter) -> String {
+    fn config(&self, starter: &Starter, needs_secret: bool) -> String {
         let quoted = |text: &str| Value::from(text).to_string();
         let is_name = |pack: &&String| !pack.contains(['/', '.', '\\']);
         let api = Key::new(self.name.as_ref().or(self.pack.as_ref().filter(is_name)).map_or("api", String::as_str))
@@ -104,8 +109,8 @@ impl Init {
             lines.push(format!("import = {{ format = {}, path = {} }}", quoted(format), quoted(&path)));
         }
         lines.push("# The upstream's own credential. Callers never see it, and the upstream should be reachable only from here.".into());
-        lines.push(match (&starter.secret_env, &self.import) {
-            (Some(name), None) => format!("secret = {{ env = {} }}", quoted(name)),
+        lines.push(match (&starter.secret_env, needs_secret) {
+            (Some(name), true) => format!("secret = {{ env = {} }}", quoted(name)),
             (name, _) => format!("# secret = {{ env = {} }}", quoted(name.as_deref().unwrap_or("UPSTREAM_TOKEN"))),
         });
         if starter.has_own_credentials {

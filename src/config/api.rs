@@ -64,6 +64,7 @@ impl Api {
         let Pack { policy, mut routes, mut habits, .. } = pack;
         let mut imported = imported.unwrap_or_else(|| Imported { policy, ..Imported::default() });
         let mut definition = std::mem::take(&mut imported.policy);
+        let product_files = definition.roles.iter().map(|role| role.name.place.file().to_owned()).collect();
         let (imports_secret, imported_audience) = (imported.secret.is_some(), imported.audience.clone());
         widen_audit(audit, &imported, &mut loader.report);
 
@@ -132,7 +133,7 @@ impl Api {
         lint::check_sources(&api, &mut loader.report);
         lint::check_durations(&api, &mut loader.report);
         if loader.is_thorough() {
-            lint::lint(&api, &mut loader.report);
+            lint::lint(&api, &product_files, &mut loader.report);
         }
         api
     }

@@ -41,9 +41,10 @@ pub(super) fn check_durations(api: &Api, report: &mut Report) {
     }
 }
 
-pub(super) fn lint(api: &Api, report: &mut Report) {
+/// The roles in `product_files` serve the product too, and so may grant what its API never asks.
+pub(super) fn lint(api: &Api, product_files: &HashSet<String>, report: &mut Report) {
     let (policy, routes) = (&api.gate.policy, api.gate.routes.iter().collect::<Vec<_>>());
-    permissions(policy, &routes, report);
+    permissions(policy, &routes, product_files, report);
     cancelled_grants(policy, report);
     side_doors(api, report);
     likely_slips(policy, report);
@@ -122,11 +123,14 @@ fn is_operators<T>(thing: &Located<T>) -> bool {
     thing.place.line().is_some() && !thing.place.file().starts_with("pack ")
 }
 
-fn permissions(policy: &Policy, routes: &[&Route], report: &mut Report) {
+fn permissions(policy: &Policy, routes: &[&Route], product_files: &HashSet<String>, report: &mut Report) {
     let definition = policy.definition();
     let answering = |routes: &mut dyn Iterator<Item = &&Route>| -> HashSet<String> {
         let needed = routes
-            .flat_map(|route| route.permissions().chain(route.further_permissions()))
+            .flat_map(|route| {
+                let by_handler = route.traits.handler.iter().flat_map(|hook| hook.asks.iter().copied());
+                route.permissions().chain(route.further_permissions()).map(|name| name.as_str()).chain(by_handler)
+            })
             .map(|name| policy.current_name(name));
         let with_others = needed
             .flat_map(|name| definition.also_needs.get(name).into_iter().flatten().map(String::as_str).chain([name]));
@@ -171,7 +175,7 @@ fn permissions(policy: &Policy, routes: &[&Route], report: &mut Report) {
             } else if routes.is_empty() {
                 continue;
             } else if !within(name, &needed) {
-                if is_first {
+                if is_first && !product_files.contains(name.place.file()) {
                     report.warn(&name.place, format!("no route needs the permission `{}`", name.value));
                 }
             } else if grant.is_some_and(|grant| grant.within.as_ref().is_some_and(|within| !within.global))

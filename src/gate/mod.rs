@@ -9,7 +9,7 @@ mod permit;
 use http::Method;
 
 pub(crate) use denial::Denial;
-pub(crate) use findings::{Check, Findings};
+pub(crate) use findings::Findings;
 pub(crate) use permit::{Permit, decide};
 
 use crate::policy::Policy;

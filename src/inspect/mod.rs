@@ -91,7 +91,12 @@ impl Handler {
     /// A handler that does nothing and can meet no filter, to be filled in.
     pub(crate) const fn named(name: &'static str) -> Self {
         Self {
-            hook: Hook { name, finds: Finds::Nothing, accepts: |_| Err("its `query` is not a dialect".into()) },
+            hook: Hook {
+                name,
+                finds: Finds::Nothing,
+                asks: &[],
+                accepts: |_| Err("its `query` is not a dialect".into()),
+            },
             limits_duration: false,
             find: |_, _, _, _| Box::pin(async { Ok(Findings::default()) }),
             prepare: |_, _, _| Box::pin(async { Ok(Plan::default()) }),

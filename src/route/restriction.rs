@@ -87,6 +87,8 @@ pub(crate) struct AlsoRequire {
 pub(crate) struct Hook {
     pub(crate) name: &'static str,
     pub(crate) finds: Finds,
+    /// Permissions that it may ask for and that no route may name, so that `check` counts them as needed.
+    pub(crate) asks: &'static [&'static str],
     /// As a dialect: whether it can keep to this bound filter, whole. The error says why not, for the operator.
     pub(crate) accepts: fn(&Filter) -> Result<(), String>,
 }

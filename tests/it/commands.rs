@@ -59,7 +59,7 @@ fn init_with_no_pack_serves() {
 #[test]
 fn init_with_a_pack_serves() {
     for (pack, variable, request) in
-        [("alerta", "ALERTA_SECRET_KEY", "DELETE /alert/1"), ("krill", "KRILL_ADMIN_TOKEN", "GET /api/v1/cas")]
+        [("alerta", "ALERTA_SECRET_KEY", "DELETE /alert/1"), ("krill", "KRILL_ADMIN_TOKEN", "GET /api/v1/authorized")]
     {
         let (project, upstream) = (Project::empty(), Mock::start());
         let key = init(&project, &upstream, &["--pack", pack]);
@@ -80,7 +80,8 @@ fn init_lets_only_admins_delete_alerts() {
 
 #[test]
 fn init_with_an_import_serves_with_the_imported_secret() {
-    for (pack, file, request) in [("alerta", "alertad.conf", "GET /alerts"), ("krill", "krill.conf", "GET /api/v1/cas")]
+    for (pack, file, request) in
+        [("alerta", "alertad.conf", "GET /alerts"), ("krill", "krill.conf", "GET /api/v1/authorized")]
     {
         let (project, upstream) = (Project::empty().with_data(pack), Mock::start());
         let key = init(&project, &upstream, &["--pack", pack, "--import", file]);
@@ -89,6 +90,17 @@ fn init_with_an_import_serves_with_the_imported_secret() {
         let credential = upstream.only().header("authorization");
         assert!(credential.starts_with("Bearer ") && !credential.contains(&key));
     }
+}
+
+#[test]
+fn init_asks_for_the_secret_that_an_import_lacks_and_checks_clean() {
+    let project = Project::empty();
+    project.write("roles.ini", "[ops]\nusers = ann\npermissions = \"config/*,icingadb/command/schedule-check\"\n");
+    let run = project.run(&["init", "--pack", "icinga2", "--import", "roles.ini"]);
+    assert!(run.code == 0 && run.err.contains("ICINGA2_PASSWORD="), "{run:?}");
+    assert!(project.read("scopegate.toml").contains("\nsecret = { env = \"ICINGA2_PASSWORD\" }"));
+    let run = project.run(&["check"]);
+    assert!(run.code == 0 && !run.err.contains("no route needs") && !run.out.contains("no route needs"), "{run:?}");
 }
 
 #[test]

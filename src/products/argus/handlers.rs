@@ -27,7 +27,12 @@ pub(super) const ALL: &[Handler] = &[
 ];
 
 const fn handler(name: &'static str, find: Find) -> Handler {
-    Handler { hook: Hook { finds: Finds::Resource, ..Handler::named(name).hook }, find, prepare: filter_json, ..Handler::named(name) }
+    Handler {
+        hook: Hook { finds: Finds::Resource, ..Handler::named(name).hook },
+        find,
+        prepare: filter_json,
+        ..Handler::named(name)
+    }
 }
 
 /// The permissions that the route names.

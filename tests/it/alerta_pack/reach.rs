@@ -68,15 +68,18 @@ fn a_claim_is_a_literal_and_the_callers_query_only_narrows() {
 }
 
 #[test]
-fn a_parameter_that_is_not_plain_is_refused_under_any_filter() {
+fn a_parameter_that_is_not_plain_is_refused_with_a_filter_or_without() {
     let odd = ["q=a)+OR+(b", "q=%22(%22)", "q=(a", "q=/a", "q=text.a:b", "q.df=a%22", "sort-by=a'", "group-by=a,b"];
-    for lab in [lab("customer=A"), lab("service=web")] {
-        for list in ["alerts", "alerts/history", "services", "blackouts", "heartbeats", "users"] {
-            for query in odd.iter().chain(&["attributes.a)=1", "callback=f"]) {
-                assert_eq!(lab.verdict(call(&lab, &format!("GET /{list}?{query}"))), 400, "{list} {query}");
+    for (lab, is_limited) in [(lab("customer=A"), true), (lab("service=web"), true), (lab("*"), false)] {
+        let lists = ["alerts", "alerts/history", "services", "blackouts", "heartbeats", "users", "groups", "perms"];
+        let bulk = ["PUT /_bulk/alerts/tag", "DELETE /_bulk/alerts"].map(String::from);
+        for request in lists.map(|list| format!("GET /{list}")).iter().chain(bulk.iter().filter(|_| !is_limited)) {
+            for query in odd.iter().chain(&["attributes.a)=1"]) {
+                assert_eq!(lab.verdict(call(&lab, &format!("{request}?{query}"))), 400, "{request} {query}");
             }
         }
         assert_eq!(lab.verdict(call(&lab, "GET /alerts?sort-by=-attributes.a&attributes.a!=1&q=(a)")), 200);
+        assert_eq!(lab.verdict(call(&lab, "GET /alerts?callback=f")), if is_limited { 400 } else { 200 });
     }
 }
 

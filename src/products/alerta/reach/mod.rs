@@ -18,7 +18,7 @@ use super::CUSTOMER;
 use crate::filter::{Filter, Reach, Test};
 use crate::gate::Permit;
 use crate::inspect::{Handler, Plan, Stop};
-use crate::route::{Finds, Hook};
+use crate::route::Hook;
 
 type Object = Map<String, Value>;
 
@@ -66,14 +66,14 @@ pub(super) const HEARTBEAT: Handler = Handler {
     prepare: |permit, draft, asker| Box::pin(heartbeats::confine(permit, draft, asker)),
     ..dialect("alerta-heartbeat", names_known_columns)
 };
-/// For a list of things that no filter speaks of.
+/// The `handler` of every route whose parameters pick rows.
 pub(super) const PLAIN_PARAMETERS: Handler = Handler {
-    prepare: |_, draft, _| Box::pin(async { parameters::checked(draft).await.map(|_| Plan::default()) }),
-    ..dialect("alerta-plain-parameters", |_| Ok(()))
+    prepare: |_, draft, _| Box::pin(async { parameters::all_plain(draft.query()).map(|()| Plan::default()) }),
+    ..Handler::named("alerta-plain-parameters")
 };
 
 const fn dialect(name: &'static str, accepts: fn(&Filter) -> Result<(), String>) -> Handler {
-    Handler { hook: Hook { name, finds: Finds::Nothing, accepts }, ..Handler::named(name) }
+    Handler { hook: Hook { accepts, ..Handler::named(name).hook }, ..Handler::named(name) }
 }
 
 fn names_known_columns(filter: &Filter) -> Result<(), String> {

@@ -1,7 +1,8 @@
-//! The parameters of a restricted caller's list, which may narrow it and do nothing else.
+//! The parameters of a list, which may narrow it and do nothing else.
 
 use super::{Object, is_plain};
 use crate::gate::Permit;
+use crate::identity::parameters as decode;
 use crate::inspect::{Draft, Plan, Stop, filter_rows};
 use crate::route::Rows;
 
@@ -10,25 +11,34 @@ const MAX_ROWS: &str = "10000";
 
 pub(super) type Parameters = Vec<(String, String)>;
 
-/// Lets through only plain names, wherever a parameter names a column.
+/// Lets through only plain names, wherever a parameter names a column. This binds every caller.
+pub(super) fn all_plain(query: Option<&str>) -> Result<(), Stop> {
+    decode(query).try_for_each(|(_, name, value)| is_sound(&name, &value))
+}
+
+/// The parameters of a restricted caller, encoded afresh.
 pub(super) async fn checked(draft: &mut Draft) -> Result<Parameters, Stop> {
     let all = draft.parameters().await?;
     for (name, value) in &all {
-        let is_sound = match name.as_str() {
-            "q" => stays_in_parentheses(value),
-            "q.df" | "group-by" => is_plain(value, "_"),
-            "sort-by" => value.is_empty() || is_plain(value, "_-."),
-            // It wraps the reply in a script.
-            "callback" => false,
-            _ if is_plain(name.strip_suffix('!').unwrap_or(name), "_-.") => true,
-            _ => return Err(Stop::BadRequest("the name of a parameter is not a plain one".into())),
-        };
-        if !is_sound {
-            return Err(Stop::BadRequest(format!("your access is limited, and this `{name}` cannot be checked")));
+        is_sound(name, value)?;
+        // It wraps the reply in a script.
+        if name == "callback" {
+            return Err(Stop::BadRequest("your access is limited, and a reply to `callback` cannot be checked".into()));
         }
     }
     draft.set_parameters(&all);
     Ok(all)
+}
+
+fn is_sound(name: &str, value: &str) -> Result<(), Stop> {
+    let rule = match name {
+        "q" if !stays_in_parentheses(value) => "close its parentheses and quotes, and quote a text with a dot",
+        "q.df" | "group-by" if !is_plain(value, "_") => "be a plain name",
+        "sort-by" if !value.is_empty() && !is_plain(value, "_-.") => "be a plain name",
+        _ if is_plain(name.strip_suffix('!').unwrap_or(name), "_-.") => return Ok(()),
+        _ => return Err(Stop::BadRequest("the name of a parameter is not a plain one".into())),
+    };
+    Err(Stop::BadRequest(format!("`{name}` must {rule}")))
 }
 
 /// Whether a query closes every parenthesis and quote that it opens, and no other, and looks into no column but

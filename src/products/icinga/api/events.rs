@@ -27,6 +27,7 @@ pub(super) const EVENTS: Handler = Handler {
         Box::pin(async { Ok(findings) })
     },
     prepare: |permit, draft, asker| Box::pin(subscribe(permit, draft, asker)),
+    ..Handler::named("icinga-events")
 };
 
 /// For this long, an object that has left the caller's reach may still have its events shown.

@@ -17,6 +17,7 @@ pub(super) const MODIFY: Handler = Handler {
     hook: Hook { finds: Finds::Checks, ..Handler::named("icinga-modify").hook },
     find: |request, _, draft, _| Box::pin(find_permissions(request, draft)),
     prepare: |permit, draft, asker| Box::pin(modify(permit, draft, asker)),
+    ..Handler::named("icinga-modify")
 };
 
 async fn query(permit: &Permit<'_>, draft: &mut Draft, asker: &Asker) -> Result<Plan, Stop> {

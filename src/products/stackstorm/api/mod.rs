@@ -31,17 +31,20 @@ macro_rules! handler {
                 })
             },
             prepare: handler!(@prepare $name $($prepare)?),
+            ..Handler::named($name)
         }
     };
     (@prepare $name:literal) => { Handler::named($name).prepare };
     (@prepare $name:literal $prepare:expr) => { |permit, draft, asker| Box::pin($prepare(permit, draft, asker)) };
 }
 
+const SAVE: Handler = handler!("stackstorm_save", Resource, objects::save);
+
 pub(super) const HANDLERS: &[Handler] = &[
     handler!("stackstorm_query", Checks, case::nothing_more),
     handler!("stackstorm_list", Resource, lists::find, lists::check_rows),
     handler!("stackstorm_object", Resource, objects::by_path),
-    handler!("stackstorm_save", Resource, objects::save),
+    Handler { hook: Hook { asks: &[objects::WEBHOOK_CREATE], ..SAVE.hook }, ..SAVE },
     handler!("stackstorm_clone", Resource, objects::clone),
     handler!("stackstorm_run", Resource, executions::run),
     handler!("stackstorm_rerun", Resource, executions::rerun),

@@ -12,6 +12,8 @@ pub(super) async fn by_path(case: &mut Case<'_>) -> Result<(), Stop> {
     Ok(())
 }
 
+pub(super) const WEBHOOK_CREATE: &str = "webhook_create";
+
 /// Creates or replaces an action, an alias, a policy or a rule.
 pub(super) async fn save(case: &mut Case<'_>) -> Result<(), Stop> {
     // All that can be wrong with the body is found before the look-up, so that it tells nothing of the object.
@@ -22,7 +24,7 @@ pub(super) async fn save(case: &mut Case<'_>) -> Result<(), Stop> {
         case.findings.require("action_execute", Some(uid_of_ref("action", body.required("action.ref")?)?));
         if body.required("trigger.type")? == WEBHOOK_TRIGGER {
             let url = body.required("trigger.parameters.url")?;
-            case.findings.require("webhook_create", Some(format!("webhook:{}", url.strip_suffix('/').unwrap_or(url))));
+            case.findings.require(WEBHOOK_CREATE, Some(format!("webhook:{}", url.strip_suffix('/').unwrap_or(url))));
         }
     }
     if subject(case.request).is_none() {
