@@ -4,7 +4,7 @@
 
 use http::StatusCode;
 
-use super::request::{Request, is_view, version_of};
+use super::request::{Request, is_view, permissions, version_of};
 use super::sight::Sight;
 use super::version::Version;
 use super::{PAGE, TOP, html, notifications, replies};
@@ -33,11 +33,6 @@ const fn handler(name: &'static str, find: Find) -> Handler {
         prepare: filter_json,
         ..Handler::named(name)
     }
-}
-
-/// The permissions that the route names.
-pub(super) fn permissions<'a>(routed: &Routed<'a>) -> impl Iterator<Item = &'a str> + use<'a> {
-    routed.route().into_iter().flat_map(|route| route.permissions()).map(|name| name.value.as_str())
 }
 
 /// The route's permissions, on the object that the request names.

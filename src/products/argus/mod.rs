@@ -3,8 +3,9 @@
 //! The config passes through `lines`, `blocks`, `objects` and `lists`, and `roles` joins the result with `users`.
 //! A request passes through `request`, `handlers` and `login`, and its reply through `html` or `replies`.
 
-mod blocks;
+mod block;
 mod escapes;
+mod grammar;
 mod handlers;
 mod html;
 mod lines;
@@ -53,7 +54,7 @@ fn read(import: &mut Import, imported: &mut Imported) {
     let (users_path, include_dir) = (import.option_path("users"), import.option_path("include_dir"));
     let Some(version) = version else { return };
 
-    let blocks = blocks::read(Lines::open(import, version, include_dir), version);
+    let blocks = grammar::read(Lines::open(import, version, include_dir), version);
     let objects = objects::name(&blocks, version, import.report);
     let users = users_path.map(|path| users::read(import, &path, version));
 

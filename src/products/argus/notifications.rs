@@ -2,8 +2,7 @@
 
 use http::{Method, StatusCode};
 
-use super::handlers::permissions;
-use super::request::{Notifications, Request};
+use super::request::{Notifications, Request, permissions};
 use super::sight::Sight;
 use super::version::Version;
 use super::{TOP, html};

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use foldhash::HashMap;
 
-use super::blocks::{Block, Kind};
+use super::block::{Block, Kind};
 use super::version::{Version, is_space};
 use crate::source::Report;
 

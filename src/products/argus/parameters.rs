@@ -1,6 +1,6 @@
 //! Decides which `key: value` lines count, and speaks up about those that look as if they did.
 
-use super::blocks::{Block, Kind};
+use super::block::{Block, Kind};
 use super::version::{List, Version, is_space, words};
 use crate::source::{Located, Place, Report};
 

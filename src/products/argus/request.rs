@@ -158,3 +158,8 @@ fn escape(name: &str) -> String {
 fn bad(message: String) -> Stop {
     Stop::BadRequest(message)
 }
+
+/// The permissions that the route names.
+pub(super) fn permissions<'a>(routed: &Routed<'a>) -> impl Iterator<Item = &'a str> + use<'a> {
+    routed.route().into_iter().flat_map(|route| route.permissions()).map(|name| name.value.as_str())
+}

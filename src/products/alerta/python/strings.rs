@@ -3,10 +3,13 @@
 use std::iter::Peekable;
 use std::str::Chars;
 
-use super::values::Value;
+pub(super) enum Literal {
+    Text(String),
+    Bytes(Vec<u8>),
+}
 
 /// `None` for a literal that only Python can work out: one with `{…}` fields or `\N{…}` names, or a malformed one.
-pub(super) fn decode(literal: &str) -> Option<Value> {
+pub(super) fn decode(literal: &str) -> Option<Literal> {
     let (prefix, quoted) = literal.split_at_checked(literal.find(['\'', '"'])?)?;
     let has = |letter: char| prefix.contains([letter, letter.to_ascii_uppercase()]);
     let quote = if quoted.starts_with("'''") || quoted.starts_with("\"\"\"") { 3 } else { 1 };
@@ -22,8 +25,8 @@ pub(super) fn decode(literal: &str) -> Option<Value> {
     }
     let text = if has('r') { body } else { unescape(&body, has('b'))? };
     match has('b') {
-        true => text.chars().map(|c| u8::try_from(c).ok()).collect::<Option<_>>().map(Value::Bytes),
-        false => Some(Value::Text(text)),
+        true => text.chars().map(|c| u8::try_from(c).ok()).collect::<Option<_>>().map(Literal::Bytes),
+        false => Some(Literal::Text(text)),
     }
 }
 

@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use foldhash::HashMap;
 
-use super::strings;
+use super::strings::{self, Literal};
 use super::tokens::{Kind, Token, text_at};
 
 /// The elements and bytes that `+` and `*` may copy in one file. Doubling a list line by line ends here.
@@ -153,9 +153,9 @@ impl Values<'_> {
         let first = tokens.split_off_first()?;
         let value = match (first.kind, first.text) {
             (Kind::String, literal) => {
-                let mut value = strings::decode(literal)?;
+                let mut value = strings::decode(literal).map(Value::from)?;
                 while tokens.first().is_some_and(|next| next.kind == Kind::String) {
-                    join(&mut value, strings::decode(tokens.split_off_first()?.text)?)?;
+                    join(&mut value, strings::decode(tokens.split_off_first()?.text).map(Value::from)?)?;
                 }
                 value
             }
@@ -229,4 +229,13 @@ fn join(total: &mut Value, more: Value) -> Option<()> {
         _ => return None,
     }
     Some(())
+}
+
+impl From<Literal> for Value {
+    fn from(literal: Literal) -> Self {
+        match literal {
+            Literal::Text(text) => Self::Text(text),
+            Literal::Bytes(bytes) => Self::Bytes(bytes),
+        }
+    }
 }

@@ -4,7 +4,7 @@ use foldhash::HashMap;
 use http::{Method, StatusCode};
 use serde_json::Value;
 
-use super::dialect::{Column, INSTANCE};
+use super::column::{Column, INSTANCE};
 use super::kind::Kind;
 use super::parameters::Body;
 use crate::filter::{Columns, Filter, Reach};

@@ -6,6 +6,7 @@
 
 mod actions;
 mod client_filter;
+mod column;
 mod dialect;
 mod events;
 mod inventory;

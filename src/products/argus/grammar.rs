@@ -2,6 +2,7 @@
 
 use indexmap::IndexMap;
 
+use super::block::{Block, Kind};
 use super::lines::Lines;
 use super::parameters::{self, Position};
 use super::version::{Version, is_space};
@@ -11,25 +12,6 @@ use crate::source::{Located, Place, Report};
 const MAX_DEPTH: usize = 64;
 /// After this many lines that make no sense, the file is not a config.
 const MAX_FAULTS: usize = 1000;
-
-/// An object as it was written. In a list of them, each comes directly before its descendants.
-pub(super) struct Block {
-    pub(super) kind: Kind,
-    /// The name in its first line or, for a service, its type.
-    pub(super) label: Located<String>,
-    pub(super) parent: Option<usize>,
-    /// The parameters in force that set a list or shape a name.
-    pub(super) parameters: IndexMap<String, Located<String>>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Kind {
-    Top,
-    Group,
-    Host,
-    Service,
-    Alias,
-}
 
 /// What the first word of a line opens.
 #[derive(Clone, Copy, PartialEq)]
