@@ -30,6 +30,8 @@ pub(super) const PRODUCT: Product = Product {
         reach::WEBHOOK,
         reach::BLACKOUT,
         reach::HEARTBEAT,
+        reach::CUSTOMERS,
+        reach::PLAIN_ENVIRONMENT,
         reach::PLAIN_PARAMETERS,
     ],
     reader: Some(import::read),

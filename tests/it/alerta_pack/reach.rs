@@ -163,6 +163,8 @@ fn a_webhook_is_checked_or_refused() {
     for (name, body, status) in [
         ("pingdom", json!({}), 200),
         ("telegram", json!({}), 403),
+        ("pagerduty", json!({}), 403),
+        ("slack", json!({}), 403),
         ("custom", json!({}), 403),
         ("grafana", json!({ "state": "ok", "ruleId": 7 }), 200),
         ("grafana", json!({ "state": "ok", "ruleId": "other" }), 403),
@@ -192,4 +194,16 @@ fn a_filtered_list_has_one_whole_page() {
     assert_eq!(lab.verdict(call(&lab, "GET /blackouts?page=2")), 403);
     assert_eq!(call(&lab, "GET /blackouts?page=1&limit=1").status(), 502);
     assert_eq!(lab.upstream.lines(), ["GET /blackouts?page-size=10000"]);
+}
+
+#[test]
+fn an_environment_is_a_name_whoever_sends_it() {
+    for lab in [lab("customer=A"), lab("service=web"), lab("*")] {
+        for (environment, status) in
+            [(json!("Lab 1"), 200), (json!("a'b"), 400), (json!("%s"), 400), (json!(["a"]), 400)]
+        {
+            let alert = json!({ "resource": "new", "event": "e", "service": ["web"], "environment": environment });
+            assert_eq!(write(&lab, "POST /alert", alert), status, "{environment}");
+        }
+    }
 }

@@ -69,6 +69,10 @@ fn each_customer_sees_and_changes_only_its_own_alerts() {
     for role in ["user", "admin"] {
         let of_a = |line: &str| tenants.call("u@a.example", role, line);
         assert_eq!(resources(of_a("GET /alerts?customer=Tenant%20B")), [""; 0]);
+        assert_eq!(listed(of_a("GET /customers"), "customers", "customer"), ["Tenant A"]);
+        let [hidden, missing] =
+            ["B", "Z"].map(|name| answer(of_a(&format!("GET /customers?customer=~%20{name}")), 200));
+        assert_eq!((&hidden, &hidden["total"]), (&missing, &json!(0)));
         answer(of_a(&format!("GET {of_b}")), 404);
         answer(of_a(&format!("DELETE {of_b}")), 404);
         answer(of_a("POST /alert").json(&for_customer("Tenant B", alert("planted"))), 400);

@@ -24,6 +24,15 @@ const STATED: [&str; 13] = [
     "attributes",
 ];
 
+/// Lets through only an environment that is a name. This binds every caller, since all lists show the stored names.
+pub(super) async fn check_environment(draft: &mut Draft) -> Result<Plan, Stop> {
+    match draft.json().await?.get("environment") {
+        None | Some(Value::Null) => Ok(Plan::default()),
+        Some(Value::String(name)) if !name.contains(['\'', '%', '\\']) => Ok(Plan::default()),
+        Some(_) => Err(Stop::BadRequest("`environment` must be a string with no `'`, `%` or `\\`".into())),
+    }
+}
+
 pub(super) async fn confine(permit: &Permit<'_>, draft: &mut Draft, asker: &Asker) -> Result<Plan, Stop> {
     let body = objects::body(draft).await?;
     // An alert is merged only into one of the same customer.

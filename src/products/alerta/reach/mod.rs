@@ -66,6 +66,19 @@ pub(super) const HEARTBEAT: Handler = Handler {
     prepare: |permit, draft, asker| Box::pin(heartbeats::confine(permit, draft, asker)),
     ..dialect("alerta-heartbeat", names_known_columns)
 };
+pub(super) const CUSTOMERS: Handler = Handler {
+    prepare: |_, draft, _| {
+        Box::pin(async {
+            let shows = |permit: &Permit, row: &Object| surely_admits(permit, row, |test| test.column == CUSTOMER);
+            parameters::on_one_page("customers", parameters::checked(draft).await?, draft, shows)
+        })
+    },
+    ..dialect("alerta-customers", names_known_columns)
+};
+pub(super) const PLAIN_ENVIRONMENT: Handler = Handler {
+    prepare: |_, draft, _| Box::pin(arrivals::check_environment(draft)),
+    ..Handler::named("alerta-plain-environment")
+};
 /// The `handler` of every route whose parameters pick rows.
 pub(super) const PLAIN_PARAMETERS: Handler = Handler {
     prepare: |_, draft, _| Box::pin(async { parameters::all_plain(draft.query()).map(|()| Plan::default()) }),

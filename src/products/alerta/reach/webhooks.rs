@@ -7,19 +7,9 @@ use super::{Object, arrivals, attribute, beyond_customers, steps, within_reach};
 use crate::gate::Permit;
 use crate::inspect::{Asker, Draft, Plan, Stop};
 
-/// These make or change alerts only for the customers in the token.
-const KEEP_TO_CUSTOMERS: [&str; 10] = [
-    "cloudwatch",
-    "graylog",
-    "newrelic",
-    "pagerduty",
-    "pingdom",
-    "prometheus",
-    "riemann",
-    "serverdensity",
-    "slack",
-    "stackdriver",
-];
+/// These make alerts only for the customers in the token. Those that act on an alert by its id are not among them.
+const KEEP_TO_CUSTOMERS: [&str; 8] =
+    ["cloudwatch", "graylog", "newrelic", "pingdom", "prometheus", "riemann", "serverdensity", "stackdriver"];
 
 pub(super) async fn confine(permit: &Permit<'_>, draft: &mut Draft, asker: &Asker) -> Result<Plan, Stop> {
     match (steps(permit).get(1).copied().unwrap_or_default(), beyond_customers(permit)) {
