@@ -112,10 +112,17 @@ fn the_packs_columns_are_the_readers() {
 #[test]
 fn a_refusal_keeps_a_holder_of_everything_from_code_and_credentials() {
     let lab = lab();
-    for line in ["POST /v1/console/execute-script", "PUT /v1/objects/apiusers/x", "POST /v1/config/stages/p"] {
+    for line in [
+        "POST /v1/console/execute-script",
+        "PUT /v1/objects/apiusers/x",
+        "POST /v1/config/stages/p",
+        "DELETE /v1/config/packages/_api",
+        "GET /v1/objects/zones",
+        "GET /v1/templates/hosts",
+    ] {
         assert_eq!(["admin", "capped"].map(|user| lab.verdict(call(&lab, user, line, json!({})))), [200, 403]);
     }
-    assert_eq!(lab.verdict(call(&lab, "capped", "GET /v1/objects/zones", json!({}))), 200);
+    assert_eq!(lab.verdict(call(&lab, "capped", "GET /v1/objects/hosts", json!({}))), 200);
 }
 
 #[test]

@@ -143,7 +143,7 @@ fn a_write_cannot_move_an_object_or_reach_past_it() {
         json!({ "pack": "monitoring", "name": "r", "action": { "ref": action }, "trigger": trigger })
     };
     for line in ["POST /v1/rules", "PUT /v1/rules/6500000000000000000000b1"] {
-        passes(&lab, "mon", line, rule("monitoring.check_disk", "alerts/"));
+        passes(&lab, "mon", line, rule("monitoring.check_disk", "/alerts//"));
         refused(&lab, "mon", line, rule("dbops.backup", "alerts"), "action_execute");
         refused(&lab, "mon", line, rule("monitoring.check_disk", "other"), "webhook_create");
     }
@@ -168,7 +168,8 @@ fn a_clone_and_an_install_need_their_further_permissions() {
 #[test]
 fn an_alias_name_that_several_packs_use_runs_nothing() {
     let lab = lab(TEAMS);
-    passes(&lab, "mon", "POST /v1/aliasexecution", json!({ "name": "check_disk", "user": "chat-name" }));
+    passes(&lab, "mon", "POST /v1/aliasexecution", json!({ "name": "check_disk", "user": "" }));
+    refused(&lab, "mon", "POST /v1/aliasexecution", json!({ "name": "check_disk", "user": "chat-name" }), "admin");
     refused(&lab, "mon", "POST /v1/aliasexecution", json!({ "name": "shared" }), "action_execute");
     refused(&lab, "root", "POST /v1/aliasexecution", json!({ "name": "shared" }), "several packs");
 }

@@ -50,16 +50,23 @@ fn is(filter: &Filter, truth: bool, script: &mut Script) -> Result<String, Strin
 
 fn test_is(test: &Test, truth: bool, script: &mut Script) -> Result<String, String> {
     let must_match = truth != test.negated;
-    let signed = |matches: String| if must_match { matches } else { format!("(!{matches})") };
     Ok(match Column::of(test)? {
         Column::Instance => (test.values.iter().any(|value| value.matches(INSTANCE)) == must_match).to_string(),
-        Column::Name(kind) => signed(matches(&format!("{}.name", kind.singular()), &test.values, script)),
+        Column::Name(kind) => matches(&format!("{}.name", kind.singular()), &test.values, must_match, script),
         Column::Groups(kind) => {
             let groups = format!("{}.groups", kind.singular());
-            signed(match test.values.as_slice() {
-                [only] if let Some(name) = only.as_literal() => format!("({} in {groups})", script.value(name)),
-                values => format!("({groups} && regex({}, {groups}, MatchAny))", script.value(pattern(values))),
-            })
+            match test.values.as_slice() {
+                [only] if let Some(name) = only.as_literal() => {
+                    signed(format!("({} in {groups})", script.value(name)), must_match)
+                }
+                values => {
+                    let pattern = script.value(pattern(values, must_match));
+                    match must_match {
+                        true => format!("({groups} && regex({pattern}, {groups}, MatchAny))"),
+                        false => format!("(!{groups} || regex({pattern}, {groups}, MatchAll))"),
+                    }
+                }
+            }
         }
         Column::Variable(kind, name) => {
             // A variable's name ignores case, so it is searched for in a text that lists all names.
@@ -70,7 +77,7 @@ fn test_is(test: &Test, truth: bool, script: &mut Script) -> Result<String, Stri
             let text = format!("(typeof({value}) == String ? {value} : Json.encode({value}))");
             let is_only_stars = test.values.iter().all(|value| value.parts() == [Part::AnyRun]);
             let if_absent = !must_match && (test.negated || is_only_stars);
-            let if_present = signed(matches(&text, &test.values, script));
+            let if_present = matches(&text, &test.values, must_match, script);
             // With two names that differ only by case, the comparison is unknown. `null` counts as absent.
             let is_single = format!("{keys}.lower().find({key}, {at} + 1) < 0");
             let if_named = format!(r#"({is_single} && (Json.encode({value}) == "null" ? {if_absent} : {if_present}))"#);
@@ -80,15 +87,19 @@ fn test_is(test: &Test, truth: bool, script: &mut Script) -> Result<String, Stri
 }
 
 /// The server's `match()` would not do: it ignores case, and takes `?` for a wildcard.
-fn matches(subject: &str, values: &[Text], script: &mut Script) -> String {
+fn matches(subject: &str, values: &[Text], must_match: bool, script: &mut Script) -> String {
     match values.iter().map(Text::as_literal).collect::<Option<Vec<_>>>() {
-        Some(literals) => format!("({subject} in {})", script.value(literals)),
-        None => format!("regex({}, {subject})", script.value(pattern(values))),
+        Some(literals) => signed(format!("({subject} in {})", script.value(literals)), must_match),
+        None => format!("regex({}, {subject})", script.value(pattern(values, must_match))),
     }
 }
 
-/// A regular expression over bytes.
-fn pattern(values: &[Text]) -> String {
+fn signed(condition: String, must_hold: bool) -> String {
+    if must_hold { condition } else { format!("(!{condition})") }
+}
+
+/// A regular expression over bytes. A negation goes inside it, since `regex()` is also false when it gives up.
+fn pattern(values: &[Text], must_match: bool) -> String {
     let escape =
         |byte: u8| if byte.is_ascii_alphanumeric() { char::from(byte).into() } else { format!(r"\x{byte:02x}") };
     let part = |part: &Part| match part {
@@ -98,5 +109,5 @@ fn pattern(values: &[Text]) -> String {
         Part::Caller(_) => "(?!)".into(),
     };
     let alternatives: Vec<String> = values.iter().map(|value| value.parts().iter().map(part).collect()).collect();
-    format!(r"(?s)\A(?:{})\z", alternatives.join("|"))
+    format!(r"(?s)\A(?{}(?:{})\z)", if must_match { ':' } else { '!' }, alternatives.join("|"))
 }

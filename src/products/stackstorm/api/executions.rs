@@ -41,6 +41,7 @@ pub(super) async fn rerun(case: &mut Case<'_>) -> Result<(), Stop> {
 /// StackStorm finds the alias by its bare name, also after it has matched a command.
 pub(super) async fn run_alias(case: &mut Case<'_>) -> Result<(), Stop> {
     let body = Body::read(case.draft).await?;
+    name_the_user(case, &body).await?;
     let name = match case.request.path().as_str().ends_with("/match_and_execute") {
         true => matching_alias(body.required("command")?, case.asker).await?,
         false => Some(body.required("name")?.into()),
@@ -119,9 +120,9 @@ pub(super) async fn check_respondent(permit: &Permit<'_>, _: &mut Draft, asker: 
     }
 }
 
-/// The body's `user` becomes the execution's `context.user`.
+/// The body's `user` becomes the execution's `context.user`, or its `api_user` for an alias.
 async fn name_the_user(case: &mut Case<'_>, body: &Body) -> Result<(), Stop> {
-    let user = case.acting_user(body.text("user")?)?;
+    let user = case.acting_user(body.text("user")?.filter(|user| !user.is_empty()))?;
     body::pin(case.draft, &[("user", Some(&user))]).await
 }
 

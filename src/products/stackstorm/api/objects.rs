@@ -24,7 +24,7 @@ pub(super) async fn save(case: &mut Case<'_>) -> Result<(), Stop> {
         case.findings.require("action_execute", Some(uid_of_ref("action", body.required("action.ref")?)?));
         if body.required("trigger.type")? == WEBHOOK_TRIGGER {
             let url = body.required("trigger.parameters.url")?;
-            case.findings.require(WEBHOOK_CREATE, Some(format!("webhook:{}", url.strip_suffix('/').unwrap_or(url))));
+            case.findings.require(WEBHOOK_CREATE, Some(format!("webhook:{}", url.trim_matches('/'))));
         }
     }
     if subject(case.request).is_none() {
