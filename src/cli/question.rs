@@ -165,7 +165,7 @@ impl Question {
         let found = needs_findings
             .then(|| at_once(inspect::find(&request, standing, &mut draft, &Asker::default(), products::handler)));
         let findings = found.as_ref().and_then(|found| found.as_ref().ok());
-        let (answer, reach) = match (decide(&request, standing, findings), &found) {
+        let (mut answer, reach) = match (decide(&request, standing, findings), &found) {
             (Ok(permit), _) => (Answer::granted(&permit, permit.bases()), Some(permit.reach().clone())),
             // A parameter that the question leaves out is as unknown as a body.
             (Err(Denial::Needs(bases, reach)), Some(Err(stop)))
@@ -184,6 +184,12 @@ impl Question {
             (Err(Denial::ShutOut(cause)), _) => (self.lacking(&cause, policy::Question::new("", None), standing), None),
             (Err(denial), _) => (Answer::deny(denial), None),
         };
+        let handler = request.route().and_then(|route| products::handler(route.traits.handler?.name));
+        if reach.is_some() && handler.is_some_and(|handler| handler.limits_duration) {
+            answer.open.extend(
+                standing.max_duration().map(|limit| format!("it may last {} at most", policy::spell_duration(limit))),
+            );
+        }
         let route = request.route().map(|route| Cited::new(None, &route.pattern.value, &route.pattern.place));
         let own = request.route().into_iter().flat_map(|route| route.permissions()).map(|name| &name.value);
         let permissions = own

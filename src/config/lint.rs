@@ -5,6 +5,7 @@ use http::Method;
 
 use super::{Api, Config};
 use crate::caller::{KEYS, UPSTREAM};
+use crate::filter::Filter;
 use crate::policy::{Holder, Policy, Role, covers};
 use crate::route::{Access, Category, Route};
 use crate::source::{Located, Report, closest};
@@ -62,6 +63,16 @@ pub(super) fn lint(api: &Api, product_files: &HashSet<String>, report: &mut Repo
                 )
                 .help("add a route with the same `match` and `closed = true`");
         }
+    }
+    let mut filters = policy.definition().roles.iter().flat_map(Role::filters);
+    let meets_any = routes.iter().any(|route| route.traits.restriction.is_named() || route.traits.visible.is_some());
+    if !routes.is_empty()
+        && !meets_any
+        && let Some(filter) = filters.find(|filter| filter.value != Filter::EVERYTHING)
+    {
+        report
+            .warn(&filter.place, "no route can keep to a filter, so whoever is under this one is denied")
+            .help("give the routes a `restriction`");
     }
     let needs_caller = routes.iter().any(|route| matches!(route.access, Access::Guarded { .. }));
     if api.upstream.is_some() && api.sources.accepted.is_empty() && needs_caller {

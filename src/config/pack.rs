@@ -63,7 +63,9 @@ pub(crate) fn starter(config: &std::path::Path, name: &Located<String>) -> Resul
     if loader.report.has_errors() {
         Err(loader.report)
     } else {
-        Ok(Starter { has_own_credentials, format: pack.starter.format.or(pack.name), ..pack.starter })
+        let admin = pack.policy.roles.iter().map(|role| &role.name.value).find(|name| *name == "admin");
+        let first_role = pack.starter.first_role.or(admin.cloned());
+        Ok(Starter { has_own_credentials, first_role, format: pack.starter.format.or(pack.name), ..pack.starter })
     }
 }
 

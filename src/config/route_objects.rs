@@ -1,12 +1,14 @@
 //! The keys of a route that speak of its objects: `restriction`, `lookup`, `also_require` and `visible_rows`.
 
+use http::Method;
+
 use crate::products;
 use crate::route::{
     AlsoRequire, BodyCheck, Hook, Lookup, Origin, Pattern, Pushdown, Restriction, Rows, Several, Template, Visible,
     json_path,
 };
-use crate::source::Report;
 use crate::source::toml::{Item, Table};
+use crate::source::{Located, Report};
 
 /// Where the variables of a template may come from, besides the path.
 #[derive(Clone, Copy, PartialEq)]
@@ -43,6 +45,8 @@ pub(super) fn restriction(item: Item, pattern: &Pattern, report: &mut Report) ->
         return Some(Restriction { unneeded, credential, ..Restriction::default() });
     }
     let mut table = item.table(report)?;
+    let (body, stored) = (table.get("body"), table.get("lookup"));
+    let (names_body, names_lookup) = (body.is_some(), stored.is_some());
     let ways = Restriction {
         unneeded: false,
         credential: table.flag("credential", report).unwrap_or(false),
@@ -52,11 +56,23 @@ pub(super) fn restriction(item: Item, pattern: &Pattern, report: &mut Report) ->
             reply.finish(report);
             rows
         }),
-        body: table.get("body").and_then(|item| body_check(item, report)),
-        lookup: table.get("lookup").and_then(|item| lookup(item, pattern, report)),
+        body: body.and_then(|item| body_check(item, report)),
+        lookup: stored.filter(|item| item.as_flag() != Some(false)).and_then(|item| lookup(item, pattern, report)),
     };
     if ways.body.as_ref().is_some_and(|body| body.partial) && ways.lookup.is_none() {
         report.error(table.place(), "a `partial` body is judged laid over the stored object, so it needs `lookup`");
+    }
+    let takes = |methods: &[Method]| methods.iter().any(|method| pattern.methods.fit(method).is_some());
+    if ways.lookup.is_some() && !names_body && takes(&[Method::POST, Method::PUT, Method::PATCH]) {
+        report
+            .error(table.place(), "with `lookup` alone, a caller could give an object away")
+            .help("add `body`, or `body = false` if the body cannot change what a filter speaks of");
+    }
+    let names_an_object = takes(&[Method::PUT, Method::PATCH, Method::DELETE]) || pattern.path().contains('{');
+    if ways.body.as_ref().is_some_and(|body| !body.partial) && !names_lookup && names_an_object {
+        report
+            .error(table.place(), "with `body` alone, a caller could take an object of another's")
+            .help("add `lookup` to the `restriction`, or `lookup = false` if the route only ever makes new objects");
     }
     table.finish(report);
     Some(ways)
@@ -125,8 +141,20 @@ fn body_check(item: Item, report: &mut Report) -> Option<BodyCheck> {
 }
 
 fn rows(table: &mut Table, report: &mut Report) -> Rows {
-    let [keep, total, paging] =
-        ["keep", "total", "paging"].map(|key| table.strings(key, report).into_iter().map(|name| name.value).collect());
+    let [keep, total, paging] = ["keep", "total", "paging"].map(|key| table.strings(key, report));
+    for total in &total {
+        let holds_it =
+            |kept: &&Located<String>| total.strip_prefix(kept.as_str()).is_some_and(|rest| rest.starts_with('.'));
+        if let Some(kept) = keep.iter().find(holds_it) {
+            report
+                .error(
+                    &kept.place,
+                    format!("`{}` is kept whole, so `{}` would count hidden rows", kept.value, total.value),
+                )
+                .help("take it out of `keep`; a total is corrected only beside the rows or above them");
+        }
+    }
+    let [keep, total, paging] = [keep, total, paging].map(|names| names.into_iter().map(|name| name.value).collect());
     let more = table.string("more", report).map(|name| name.value);
     Rows { path: path(table, "rows", report), object: path(table, "object", report), keep, total, paging, more }
 }

@@ -119,6 +119,12 @@ impl Columns {
             || self.variable_stem(column).is_some()
     }
 
+    /// Whether the object has a list where none is expected. It would fit the filter of everyone whom it names.
+    pub(crate) fn is_stray_list(&self, object: &Object, column: &str) -> bool {
+        let is_expected = self.is_list(column) || self.variable_stem(column).is_some();
+        !is_expected && matches!(self.find(object, column), Found::One(Value::Array(_)))
+    }
+
     fn is_list(&self, column: &str) -> bool {
         names(&self.lists, column)
     }

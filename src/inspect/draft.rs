@@ -27,7 +27,8 @@ pub(crate) struct Draft {
     pub(crate) path: Option<CanonicalPath<'static>>,
     /// The most that is read of a body.
     pub(crate) max_body: usize,
-    pub(super) method: Method,
+    /// The one that is judged and sent.
+    pub(crate) method: Method,
     uri: Uri,
     /// Takes the place of the query in `uri`.
     query: Option<Option<String>>,

@@ -38,16 +38,8 @@ impl Draft {
     /// parameter is refused: another case, a name with brackets, or a field of a JSON body.
     pub(crate) async fn values_of(&mut self, name: &str) -> Result<Vec<String>, Stop> {
         let all = self.parameters().await?;
-        let body = if self.has_body() && self.media_type().as_deref() != Some(FORM) {
-            self.json().await?
-        } else {
-            Default::default()
-        };
-        let mut others = all
-            .iter()
-            .map(|(other, _)| other)
-            .filter(|other| *other != name)
-            .chain(body.as_object().into_iter().flat_map(|body| body.keys()));
+        let fields = self.json_fields().await?;
+        let mut others = all.iter().map(|(other, _)| other).filter(|other| *other != name).chain(&fields);
         if others.any(|other| looks_like(other, name)) {
             return Err(Stop::BadRequest(format!("the parameter `{name}` is also given in another spelling or place")));
         }
@@ -89,6 +81,14 @@ impl Draft {
         } else {
             Ok(taken.pop())
         }
+    }
+
+    /// The names at the top of a JSON body, which many servers take for parameters too.
+    pub(super) async fn json_fields(&mut self) -> Result<Vec<String>, Stop> {
+        if !self.has_body() || self.media_type().as_deref() == Some(FORM) {
+            return Ok(Vec::new());
+        }
+        Ok(self.json().await?.as_object().into_iter().flat_map(|body| body.keys().cloned()).collect())
     }
 
     async fn form(&mut self) -> Result<Option<String>, Stop> {

@@ -51,7 +51,7 @@ fn descend(
     json::rebuild(part, out, |key, member, out| {
         let key = key.ok_or_else(|| Stop::unknown_shape(format_args!("it has a list where `{step}` should be")))?;
         let name = dotted(key);
-        if rows.more.as_ref() == Some(&name) && !["false", "null", "0", "\"\""].contains(&member.get()) {
+        if key != step && says_more(rows, &name, member)? {
             return Err(Stop::unknown_shape("the upstream left rows out"));
         }
         if key == step {
@@ -71,4 +71,13 @@ fn descend(
         out.extend(format!(",{key}:{kept}}}").bytes());
     }
     Ok(kept)
+}
+
+/// Whether the field `more` is this member, or lies within it, and is true.
+fn says_more(rows: &Rows, name: &str, member: &RawValue) -> Result<bool, Stop> {
+    let rest = rows.more.as_deref().and_then(|more| more.strip_prefix(name));
+    let Some(rest) = rest.filter(|rest| rest.is_empty() || rest.starts_with('.')) else { return Ok(false) };
+    let member = json::parse(member)?;
+    let value = json::at(&member, rest.split('.').skip(1));
+    Ok(value.is_some_and(|value| !value.is_null() && value != false && value != 0 && value != ""))
 }

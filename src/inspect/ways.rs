@@ -64,6 +64,10 @@ pub(super) async fn check_body(
         let object = object
             .as_object()
             .ok_or_else(|| Stop::BadRequest("the body does not have the object that this route checks".into()))?;
+        let known = &permit.request().gate().policy.definition().columns;
+        if let Some(test) = filter.tests().into_iter().find(|test| known.is_stray_list(object, &test.column)) {
+            return Err(Stop::BadRequest(format!("`{}` must be one value, and not a list", test.column)));
+        }
         let is_admitted = match stored.filter(|_| check.partial) {
             None => permit.admits(object),
             // The upstream may replace a nested object or merge into it, so both must stay within reach.
@@ -121,7 +125,9 @@ async fn refuse_paging(rows: &Rows, draft: &mut Draft) -> Result<(), Stop> {
     }
     let all = draft.parameters().await?;
     draft.set_parameters(&all);
-    match rows.paging.iter().find(|name| all.iter().any(|(other, _)| looks_like(other, name))) {
+    let mut given = draft.json_fields().await?;
+    given.extend(all.into_iter().map(|(name, _)| name));
+    match rows.paging.iter().find(|name| given.iter().any(|other| looks_like(other, name))) {
         Some(name) => {
             Err(Stop::Forbidden(format!("your access is limited to some objects, so `{name}` cannot be used here")))
         }

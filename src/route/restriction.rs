@@ -104,6 +104,12 @@ pub(crate) enum Finds {
 }
 
 impl Restriction {
+    /// Whether it is anything but the default, which denies.
+    pub(crate) fn is_named(&self) -> bool {
+        let by_object = self.reply.is_some() || self.body.is_some() || self.lookup.is_some();
+        self.unneeded || self.credential || self.query.is_some() || by_object
+    }
+
     /// Whether the gateway itself can keep to this filter here. The error says why not.
     pub(crate) fn can_meet(&self, filter: &Filter) -> Result<(), String> {
         match &self.query {
@@ -138,7 +144,10 @@ pub(crate) fn parameters<'a>(
     // Many servers take an empty parameter for an absent one.
     match rest.is_none() && found.iter().all(|(_, values)| fits(values) && !values.iter().any(String::is_empty)) {
         true => Ok(found),
-        false => Err(format!("it is more than the parameters {} can say", names.join(", "))),
+        false => Err(format!(
+            "`query.parameters` takes only `column=value`, over {}, and alternatives only with `several`",
+            names.join(", ")
+        )),
     }
 }
 

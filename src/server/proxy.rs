@@ -135,6 +135,7 @@ async fn read_head<'a>(snapshot: &'a Snapshot, facts: &mut Facts, draft: &mut Dr
     if let Some(name) = &api.method_header {
         facts.follow_override(&draft.headers, name).map_err(|refusal| (Some(api), refusal))?;
         draft.headers.remove(name);
+        draft.method = facts.method.clone();
     }
     if let Some(name) = &api.route_parameter {
         draft.max_body = api.max_body;

@@ -210,6 +210,8 @@ fn a_duration_that_no_route_keeps_to_is_an_error() {
     let config = |pack: &str| format!("[apis.a]\npack = '{pack}'\nroles.r = {{ users = 'u', max_duration = '90m' }}\n");
     let project = Project::new(&config("alertmanager"));
     assert_eq!(project.errors(), [""; 0]);
+    let by_editor = ["explain", "--user", "u", "--role", "editor", "POST", "/api/v2/silences"];
+    assert!(project.run(&by_editor).ok().contains("it may last 1h 30m at most"));
     assert!(project.run(&["role", "show", "r"]).ok().contains("max_duration 1h 30m"));
     assert!(project.run(&["convert", "--api", "a"]).ok().contains("max_duration = \"1h 30m\""));
     Project::new(&config("prometheus")).assert_error(&["scopegate.toml:3", "`max_duration`"]);

@@ -104,6 +104,14 @@ fn init_asks_for_the_secret_that_an_import_lacks_and_checks_clean() {
 }
 
 #[test]
+fn the_first_key_of_ones_own_pack_has_its_admin_role() {
+    let project = Project::empty();
+    project.write("p.toml", "routes = { match = 'GET /', require = 'x' }\nroles.admin.grant = 'x'");
+    let made = project.run(&["init", "--json", "--pack", "./p.toml"]).json();
+    project.run(&["explain", "--key", made["id"].as_str().unwrap(), "GET", "/"]).ok();
+}
+
+#[test]
 fn init_never_overwrites() {
     let project = Project::new("mine");
     let run = project.run(&["init"]);

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use http_body_util::{BodyExt, Full};
 use serde_json::{Value, json};
 
-use crate::support::{Call, Lab, Mock, Seen, json_reply};
+use crate::support::{Call, Lab, Mock, Project, Seen, json_reply};
 
 const ROLES: &str = "
 roles.team = { users = 'jdoe', grant = '*', restrict = 'team=$claim.teams$' }
@@ -74,6 +74,30 @@ fn a_filter_is_pushed_into_the_query_as_values() {
         [415, 400]
     );
     assert_eq!(lab.verdict_for("GET /many?team=b;c", json!({ "sub": "root" })), 200);
+}
+
+#[test]
+fn a_filter_goes_where_the_overriding_method_has_its_parameters() {
+    let route = "{ match = 'GET /things', require = 'x', restriction.query = { parameters = 'team' } }";
+    let lab = Lab::new(&format!("method_header = 'x-method'\nroutes = [{route}]{ROLES}"));
+    let call = as_team_a(&lab, "POST /things").header("x-method", "GET");
+    assert_eq!(call.header("content-type", "application/x-www-form-urlencoded").status(), 200);
+    assert_eq!(lab.upstream.lines(), ["GET /things?team=a"]);
+}
+
+#[test]
+fn nested_counts_and_paging_in_a_body_tell_nothing() {
+    let route = |keys: &str| {
+        format!("{{ match = 'POST /{{more}}', require = 'x', restriction.reply = {{ rows = 'rows', {keys} }} }}")
+    };
+    let upstream =
+        Mock::answering(|seen| json_reply(200, &json!({ "rows": [], "meta": { "more": seen.line.ends_with("yes") } })));
+    let lab = lab(&route("more = 'meta.more', paging = 'offset'"), upstream);
+    assert_eq!(lab.verdict(as_team_a(&lab, "POST /no").json(&json!({ "offset": 1 }))), 403);
+    assert_eq!(lab.verdict(as_team_a(&lab, "POST /no").json(&json!({ "text": "a" }))), 200);
+    assert_eq!(as_team_a(&lab, "POST /yes").status(), 502);
+    Project::new(&format!("[apis.a]\nroutes = [{}]", route("keep = 'meta', total = 'meta.total'")))
+        .assert_error(&["scopegate.toml:2:", "would count hidden rows"]);
 }
 
 #[test]
@@ -152,6 +176,7 @@ fn each_object_in_a_body_must_be_within_reach() {
         (r#"[{"labels":{"team":"a"},"LABELS":{"team":"b"}}]"#, 400),
         (r#"{"labels":{"team":"a"}}"#, 400),
         (r#"[{}]"#, 400),
+        (r#"[{"labels":{"team":["a","b"]}}]"#, 400),
         ("team=a", 400),
         (&format!(r#"[{{"labels":{{"team":"a"}}}}{}]"#, " ".repeat(1024)), 413),
     ] {
@@ -199,6 +224,26 @@ fn a_hidden_object_looks_missing_and_a_write_cannot_move_one() {
 
     assert_eq!([patch("1", json!({ "owner": "amy" })), as_team_a(&lab, "DELETE /things/1").status()], [200, 200]);
     assert_eq!(lab.upstream.lines(), ["GET /things/1", "PATCH /things/1", "GET /things/1", "DELETE /things/1"]);
+}
+
+#[test]
+fn a_write_that_is_half_guarded_must_say_so() {
+    let project = |method: &str, ways: &str| {
+        let route = format!("{{ match = '{method}', require = 'x', restriction = {{ {ways} }} }}");
+        Project::new(&format!(
+            "[apis.a]\nroutes = [{route}]\nroles.r = {{ users = 'u', grant = 'x', restrict = 'team=a' }}"
+        ))
+    };
+    for (route, ways, cause, waiver) in [
+        ("PUT /things/{id}", "lookup = '/things/{id}'", "give an object away", "body"),
+        ("* /things/{id}", "lookup = '/things/{id}'", "give an object away", "body"),
+        ("PUT /things", "body = true", "take an object", "lookup"),
+        ("POST /things/{id}", "body = true", "take an object", "lookup"),
+    ] {
+        project(route, ways).assert_error(&["scopegate.toml:2:", cause]);
+        assert_eq!(project(route, &format!("{ways}, {waiver} = false")).warnings(), [""; 0]);
+    }
+    project("GET /things", "").assert_warning(&["scopegate.toml:3:", "no route can keep to a filter"]);
 }
 
 #[test]
