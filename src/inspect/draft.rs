@@ -29,6 +29,10 @@ pub(crate) struct Draft {
     pub(crate) max_body: usize,
     /// The one that is judged and sent.
     pub(crate) method: Method,
+    /// Parameters that stand in the query as well as in a form, since a server may read only one of the two.
+    pub(super) pinned: Vec<String>,
+    /// Whether the query is by now only a copy of some of the form.
+    pub(super) query_is_copy: bool,
     uri: Uri,
     /// Takes the place of the query in `uri`.
     query: Option<Option<String>>,
@@ -38,7 +42,18 @@ pub(crate) struct Draft {
 
 impl Draft {
     pub(crate) fn new(method: Method, uri: Uri, headers: HeaderMap, body: Option<Outgoing>) -> Self {
-        Self { headers, credential: None, path: None, max_body: 0, method, uri, query: None, body }
+        Self {
+            headers,
+            credential: None,
+            path: None,
+            max_body: 0,
+            method,
+            pinned: Vec::new(),
+            query_is_copy: false,
+            uri,
+            query: None,
+            body,
+        }
     }
 
     pub(crate) fn query(&self) -> Option<&str> {

@@ -72,7 +72,7 @@ impl<'a> Values<'a> {
         let origins: Vec<_> = templates.flat_map(Template::origins).collect();
         for origin in origins {
             match origin {
-                Origin::Query(name) => values.parameters.push((name.clone(), draft.value_of(name).await?)),
+                Origin::Query(name) => values.parameters.push((name.clone(), draft.pin(name).value_of(name).await?)),
                 Origin::Body(path) => {
                     values.body = draft.json().await?;
                     refuse_in_query(path.iter().map(String::as_str), draft)?;

@@ -13,7 +13,7 @@ impl Draft {
     /// Those of the query, then those of a form. Any other body but JSON is refused: a server might find more in it.
     pub(crate) async fn parameters(&mut self) -> Result<Parameters, Stop> {
         let form = self.form().await?;
-        Ok(decode(self.query())
+        Ok(decode(self.query().filter(|_| !self.query_is_copy))
             .chain(decode(form.as_deref()))
             .map(|(_, name, value)| (name.into(), value.into()))
             .collect())
@@ -21,17 +21,23 @@ impl Draft {
 
     /// Replaces all parameters. They go into the form if the request has one, and else into the query.
     pub(crate) fn set_parameters(&mut self, parameters: &[(String, String)]) {
-        let text = parameters
-            .iter()
-            .map(|(name, value)| format!("{}={}", encode(name), encode(value)))
-            .collect::<Vec<_>>()
-            .join("&");
+        let spell = |keeps: &dyn Fn(&String) -> bool| {
+            let kept = parameters.iter().filter(|(name, _)| keeps(name));
+            kept.map(|(name, value)| format!("{}={}", encode(name), encode(value))).collect::<Vec<_>>().join("&")
+        };
         if self.method == Method::POST && self.media_type().as_deref() == Some(FORM) {
-            self.set_query(None);
-            self.set_body(FORM, text.into());
+            self.set_query(Some(spell(&|name| self.pinned.contains(name))));
+            self.query_is_copy = true;
+            self.set_body(FORM, spell(&|_| true).into());
         } else {
-            self.set_query(Some(text));
+            self.set_query(Some(spell(&|_| true)));
         }
+    }
+
+    /// For a parameter on which a decision rests, where nothing says whether the upstream reads forms.
+    pub(super) fn pin(&mut self, name: &str) -> &mut Self {
+        self.pinned.push(name.into());
+        self
     }
 
     /// Every value of a parameter on which a decision rests. Whatever a lenient server could take for the same

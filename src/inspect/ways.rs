@@ -17,7 +17,7 @@ pub(super) async fn push_down(
     draft: &mut Draft,
 ) -> Result<(), Stop> {
     for (name, mut values) in route::parameters(filter, names, several).map_err(|_| Stop::Forbidden(OUTSIDE.into()))? {
-        let asked = draft.values_of(name).await?;
+        let asked = draft.pin(name).values_of(name).await?;
         let asked: Vec<_> =
             asked.iter().flat_map(|text| text.split(move |c| c == ',' && several == Several::Commas)).collect();
         values.retain(|value| asked.is_empty() || asked.contains(&value.as_str()));

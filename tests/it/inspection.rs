@@ -68,7 +68,7 @@ fn a_filter_is_pushed_into_the_query_as_values() {
     };
     assert_eq!(post("application/x-www-form-urlencoded; charset=utf-16", "team=a&team=b"), 200);
     let seen = lab.upstream.only();
-    assert_eq!((seen.line.as_str(), &seen.body[..]), ("POST /many", &b"q=1&team=a"[..]));
+    assert_eq!((seen.line.as_str(), &seen.body[..]), ("POST /many?team=a", &b"q=1&team=a"[..]));
     assert_eq!(
         [post("multipart/form-data; boundary=x", "--x"), post("application/json", r#"{"team":"b"}"#)],
         [415, 400]
