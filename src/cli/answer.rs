@@ -1,8 +1,11 @@
 //! The answer to a question, with the rules behind it.
 
+use std::fmt;
+
 use serde::Serialize;
 use serde_json::Value;
 
+use super::output::plain;
 use crate::policy::Basis;
 use crate::source::Place;
 
@@ -81,5 +84,29 @@ impl Cited {
             line: place.line(),
             place: place.clone(),
         }
+    }
+}
+
+/// The verdict, then one line for each thing that it rests on.
+impl fmt::Display for Answer {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let verdict = if self.decision == Decision::Allow { "allow" } else { "deny" };
+        writeln!(out, "{verdict}: {}", plain(&self.reason))?;
+        let mut line = |label: &str, text: String| writeln!(out, "  {label:<8} {}", plain(&text));
+        self.api.iter().try_for_each(|api| line("api", api.clone()))?;
+        self.route.iter().try_for_each(|route| line("route", format!("{} ({})", route.rule, route.place)))?;
+        if !self.permissions.is_empty() {
+            let on = self.resource.as_ref().map(|resource| format!(" on {resource}")).unwrap_or_default();
+            line("needs", format!("{}{on}", self.permissions.join(", ")))?;
+        }
+        self.roles.iter().try_for_each(|role| line("holds", format!("role `{}` {}", role.name, role.via)))?;
+        for rule in &self.rules {
+            line(
+                "rule",
+                format!("role `{}`: {} ({})", rule.role.as_deref().unwrap_or_default(), rule.rule, rule.place),
+            )?;
+        }
+        self.open.iter().try_for_each(|check| line("open", check.clone()))?;
+        self.nearest.iter().try_for_each(|hint| line("nearest", hint.clone()))
     }
 }

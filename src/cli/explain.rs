@@ -4,7 +4,7 @@ use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 
 use serde_json::json;
 
-use super::answer::{Answer, Decision};
+use super::answer::Decision;
 use super::identity::Identity;
 use super::output::{self, plain};
 use super::question::Question;
@@ -101,7 +101,7 @@ impl Explain {
         if global.json {
             output::json(&answer)?
         } else {
-            print(&answer)?
+            write!(io::stdout(), "{answer}")?
         }
         Ok(answer.decision == Decision::Allow)
     }
@@ -219,23 +219,4 @@ fn batch(config: &Config, api: Option<&str>) -> Outcome {
     }
     out.flush()?;
     Ok(all_good)
-}
-
-fn print(answer: &Answer) -> io::Result<()> {
-    let mut out = io::stdout().lock();
-    let verdict = if answer.decision == Decision::Allow { "allow" } else { "deny" };
-    writeln!(out, "{verdict}: {}", plain(&answer.reason))?;
-    let mut line = |label: &str, text: String| writeln!(out, "  {label:<8} {}", plain(&text));
-    answer.api.iter().try_for_each(|api| line("api", api.clone()))?;
-    answer.route.iter().try_for_each(|route| line("route", format!("{} ({})", route.rule, route.place)))?;
-    if !answer.permissions.is_empty() {
-        let on = answer.resource.as_ref().map(|resource| format!(" on {resource}")).unwrap_or_default();
-        line("needs", format!("{}{on}", answer.permissions.join(", ")))?;
-    }
-    answer.roles.iter().try_for_each(|role| line("holds", format!("role `{}` {}", role.name, role.via)))?;
-    for rule in &answer.rules {
-        line("rule", format!("role `{}`: {} ({})", rule.role.as_deref().unwrap_or_default(), rule.rule, rule.place))?;
-    }
-    answer.open.iter().try_for_each(|check| line("open", check.clone()))?;
-    answer.nearest.iter().try_for_each(|hint| line("nearest", hint.clone()))
 }

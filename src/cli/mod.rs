@@ -12,6 +12,7 @@ mod openapi;
 mod output;
 mod question;
 mod role;
+mod test;
 mod who;
 
 use std::io;
@@ -74,6 +75,8 @@ enum Command {
     Key(key::Key),
     /// Say what the gateway would decide, and why
     Explain(explain::Explain),
+    /// Run your own tests of the policy
+    Test(test::Test),
     /// Review roles, and what a user may do
     #[command(subcommand)]
     Role(role::RoleCommand),
@@ -103,6 +106,7 @@ pub fn main() -> ExitCode {
         Command::Init(init) => init.run(&global),
         Command::Serve => serve(&global),
         Command::Role(role) => role.run(&global),
+        Command::Test(test) => test.run(&global),
         Command::Who(who) => who.run(&global),
         Command::Convert(convert) => convert.run(&global),
         Command::Check(check) => check.run(&global),

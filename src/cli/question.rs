@@ -1,4 +1,4 @@
-//! One question to a config, and its answer with the reasons. `explain` and `who` both ask through here.
+//! One question to a config, and its answer with the reasons. `explain`, `who` and `test` all ask through here.
 
 use http::Method;
 use serde::Deserialize;
@@ -17,7 +17,7 @@ use crate::route::CanonicalPath;
 use crate::source::closest;
 
 /// A line of `explain --batch`. An empty string counts as absent.
-#[derive(Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Question {
     /// Comes back in the answer.

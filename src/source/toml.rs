@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::sync::Arc;
 
+use serde_json::{Map, Value};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
@@ -60,6 +61,11 @@ impl<'a> Document<'a> {
 }
 
 impl<'a> Table<'a> {
+    /// For a table whose keys are free. A date, and a number that JSON lacks, become text.
+    pub(crate) fn to_json(&self) -> Map<String, Value> {
+        json_object(self.entries)
+    }
+
     pub(crate) fn place(&self) -> &Place {
         &self.place
     }
@@ -214,5 +220,21 @@ impl<'a> Item<'a> {
             report.error(&self.place(), format!("`{}` must be {wanted}, not this {found}", self.key));
         }
         value
+    }
+}
+
+fn json_object(table: &DeTable) -> Map<String, Value> {
+    table.iter().map(|(key, value)| (key.get_ref().to_string(), json(value.get_ref()))).collect()
+}
+
+fn json(value: &DeValue) -> Value {
+    match value {
+        DeValue::String(text) => text.as_ref().into(),
+        DeValue::Integer(n) => i64::from_str_radix(n.as_str(), n.radix()).map_or(n.to_string().into(), Value::from),
+        DeValue::Float(n) => n.as_str().parse().map_or(n.to_string().into(), Value::Number),
+        DeValue::Boolean(flag) => (*flag).into(),
+        DeValue::Datetime(time) => time.to_string().into(),
+        DeValue::Array(values) => values.iter().map(|value| json(value.get_ref())).collect(),
+        DeValue::Table(table) => json_object(table).into(),
     }
 }

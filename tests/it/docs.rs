@@ -50,6 +50,8 @@ fn commands_print_what_the_manual_shows() {
         for (language, text) in &page.blocks {
             if language == "toml" {
                 project = page.project(text);
+            } else if let Some(file) = language.strip_prefix("toml ") {
+                project.write(file, text);
             }
             for example in format!("\n{text}").split("\n$ ").skip(1).filter(|_| language == "console") {
                 let (command, shown) = example.split_once('\n').unwrap_or((example, ""));

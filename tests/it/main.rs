@@ -26,6 +26,7 @@ mod layers;
 mod openapi;
 mod policy;
 mod policy_laws;
+mod policy_tests;
 mod prometheus_pack;
 mod real_alerta;
 mod real_alertmanager;
