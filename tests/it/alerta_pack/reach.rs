@@ -207,3 +207,16 @@ fn an_environment_is_a_name_whoever_sends_it() {
         }
     }
 }
+
+#[test]
+fn alerts_of_one_webhook_cannot_merge_out_of_reach() {
+    let lab = lab("tags=kept|(group=x&service=y)|(group=z&service=w)");
+    let post = |pairs: &[(&str, &str)]| {
+        let alert = |(group, service): &(&str, &str)| {
+            let labels = json!({ "alertname": "Down", "instance": "own", "group": group, "service": service });
+            json!({ "labels": labels, "annotations": {} })
+        };
+        write(&lab, "POST /webhooks/prometheus", json!({ "alerts": pairs.iter().map(alert).collect::<Vec<_>>() }))
+    };
+    assert_eq!([post(&[("x", "y")]), post(&[("z", "w")]), post(&[("x", "y"), ("z", "w")])], [200, 200, 403]);
+}

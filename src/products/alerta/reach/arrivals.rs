@@ -80,7 +80,8 @@ pub(super) async fn check(
             within_reach(permit.admits(target))?;
             merge(target, &alert);
             within_reach(admits(target))?;
-            is_new = false;
+            // With the environment left to the server, it may as well become an alert of its own.
+            is_new &= !(target.contains_key("environment") && alert.contains_key("environment"));
         }
         // A later alert of the same request may be merged into this one.
         stored.extend(is_new.then_some(alert));
