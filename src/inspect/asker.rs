@@ -37,7 +37,7 @@ impl Asker {
                 json::strict(&body).map(Some).map_err(|_| Stop::unknown_shape("a look-up gave no JSON"))
             }
             (StatusCode::NOT_FOUND, _) => Ok(None),
-            (status, _) => Err(Stop::unknown_shape(format_args!("a look-up gave {status}"))),
+            (status, _) => Err(Stop::failed_look_up(status)),
         }
     }
 

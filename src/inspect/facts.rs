@@ -74,7 +74,9 @@ impl<'a> Values<'a> {
             match origin {
                 Origin::Query(name) => values.parameters.push((name.clone(), draft.pin(name).value_of(name).await?)),
                 Origin::Body(path) => {
-                    values.body = draft.json().await?;
+                    if values.body.is_null() {
+                        values.body = draft.json().await?;
+                    }
                     refuse_in_query(path.iter().map(String::as_str), draft)?;
                 }
                 Origin::Path(_) | Origin::Lookup(_) | Origin::Row(_) | Origin::Key => {}
@@ -112,7 +114,7 @@ impl<'a> Values<'a> {
                     .map(|text| vec![text])
                     .ok_or_else(|| Stop::unknown_shape(format_args!("a look-up has no `{}`", path.join("."))))
             }
-            Origin::Row(_) | Origin::Key => Err(Stop::Forbidden("this route cannot be served".into())),
+            Origin::Row(_) | Origin::Key => Err(Stop::unserved()),
         }
     }
 }

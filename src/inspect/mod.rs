@@ -20,9 +20,11 @@ use http::StatusCode;
 
 pub(crate) use asker::{Asker, encode};
 pub(crate) use draft::Draft;
+pub(crate) use parameters::{FORM, spell_parameters};
 pub(crate) use reply::{LineFilter, filter_lines, rewrite};
-pub(crate) use rows::filter_rows;
+pub(crate) use rows::{expect_rows, filter_rows};
 
+use crate::filter::Filter;
 use crate::gate::{Findings, Permit, Routed};
 use crate::policy::Standing;
 use crate::route::{Finds, Hook, Pushdown};
@@ -102,6 +104,18 @@ impl Handler {
             prepare: |_, _, _| Box::pin(async { Ok(Plan::default()) }),
         }
     }
+
+    /// The same, for one whose `find` is run.
+    pub(crate) const fn finding(name: &'static str, finds: Finds) -> Self {
+        let plain = Self::named(name);
+        Self { hook: Hook { finds, ..plain.hook }, ..plain }
+    }
+
+    /// The same, for one that meets the filters which it `accepts`.
+    pub(crate) const fn dialect(name: &'static str, accepts: fn(&Filter) -> Result<(), String>) -> Self {
+        let plain = Self::named(name);
+        Self { hook: Hook { accepts, ..plain.hook }, ..plain }
+    }
 }
 
 impl Plan {
@@ -126,6 +140,15 @@ impl Plan {
 }
 
 impl Stop {
+    /// For a route of the operator's that names product code which does not fit it.
+    pub(crate) fn unserved() -> Self {
+        Self::Forbidden("this route cannot be served".into())
+    }
+
+    pub(crate) fn failed_look_up(status: StatusCode) -> Self {
+        Self::unknown_shape(format_args!("a look-up gave {status}"))
+    }
+
     /// 502: the upstream's reply is not what the route says, so none of it is shown. `what` is for the operator.
     pub(crate) fn unknown_shape(what: impl std::fmt::Display) -> Self {
         Self::Upstream(UpstreamError::Unusable(format!("its reply cannot be checked: {what}")))
@@ -200,5 +223,5 @@ pub(crate) async fn prepare(
 }
 
 fn handler(hook: Hook, handlers: Handlers) -> Result<&'static Handler, Stop> {
-    handlers(hook.name).ok_or_else(|| Stop::Forbidden("this route cannot be served".into()))
+    handlers(hook.name).ok_or_else(Stop::unserved)
 }

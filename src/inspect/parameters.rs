@@ -5,7 +5,7 @@ use http::Method;
 use super::{Draft, Stop, encode};
 use crate::identity::parameters as decode;
 
-const FORM: &str = "application/x-www-form-urlencoded";
+pub(crate) const FORM: &str = "application/x-www-form-urlencoded";
 
 pub(crate) type Parameters = Vec<(String, String)>;
 
@@ -21,17 +21,23 @@ impl Draft {
 
     /// Replaces all parameters. They go into the form if the request has one, and else into the query.
     pub(crate) fn set_parameters(&mut self, parameters: &[(String, String)]) {
-        let spell = |keeps: &dyn Fn(&String) -> bool| {
-            let kept = parameters.iter().filter(|(name, _)| keeps(name));
-            kept.map(|(name, value)| format!("{}={}", encode(name), encode(value))).collect::<Vec<_>>().join("&")
-        };
+        let all = || parameters.iter().map(|(name, value)| (name, value));
         if self.method == Method::POST && self.media_type().as_deref() == Some(FORM) {
-            self.set_query(Some(spell(&|name| self.pinned.contains(name))));
+            self.set_query(Some(spell_parameters(all().filter(|(name, _)| self.pinned.contains(name)))));
             self.query_is_copy = true;
-            self.set_body(FORM, spell(&|_| true).into());
+            self.set_body(FORM, spell_parameters(all()).into());
         } else {
-            self.set_query(Some(spell(&|_| true)));
+            self.set_query(Some(spell_parameters(all())));
         }
+    }
+
+    /// Gives one parameter these values in place of its own.
+    pub(crate) async fn replace_parameter(&mut self, name: &str, values: Vec<String>) -> Result<(), Stop> {
+        let mut all = self.parameters().await?;
+        all.retain(|(other, _)| other != name);
+        all.extend(values.into_iter().map(|value| (name.into(), value)));
+        self.set_parameters(&all);
+        Ok(())
     }
 
     /// For a parameter on which a decision rests, where nothing says whether the upstream reads forms.
@@ -72,11 +78,7 @@ impl Draft {
             let (named, others): (Vec<_>, Vec<_>) =
                 decode(split.as_deref().or(text)).partition(|(_, other, _)| looks_like(other, name));
             taken.extend(named.into_iter().map(|(_, _, value)| value.into_owned()));
-            others
-                .iter()
-                .map(|(_, name, value)| format!("{}={}", encode(name), encode(value)))
-                .collect::<Vec<_>>()
-                .join("&")
+            spell_parameters(others.iter().map(|(_, name, value)| (name, value)))
         };
         if let Some(form) = self.form().await? {
             self.set_body(FORM, without(Some(&form)).into());
@@ -111,6 +113,12 @@ impl Draft {
             _ => Err(Stop::Unsupported("JSON, or the URL-encoded form of a POST")),
         }
     }
+}
+
+/// As a query or a form has them.
+pub(crate) fn spell_parameters(all: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<str>)>) -> String {
+    let pairs = all.into_iter().map(|(name, value)| format!("{}={}", encode(name.as_ref()), encode(value.as_ref())));
+    pairs.collect::<Vec<_>>().join("&")
 }
 
 /// Whether some server would take `other` for `name`.

@@ -10,22 +10,25 @@ use crate::route::Rows;
 use crate::upstream::UpstreamError;
 
 /// Keeps the rows for which `admits` is true. It gets each row whole, and its key if the rows are an object's members.
-///
-/// The body of an error is never shown, since nothing says what is in it.
 pub(crate) fn filter_rows(
     rows: &Rows,
     status: StatusCode,
     body: &[u8],
     mut admits: impl FnMut(Option<&str>, &Value) -> Result<bool, Stop>,
 ) -> Result<(StatusCode, Bytes), Stop> {
-    match status {
-        StatusCode::OK => {}
-        _ if status.is_client_error() || status.is_server_error() => return Err(UpstreamError::Refused(status).into()),
-        _ => return Err(Stop::unknown_shape(format_args!("its status is {status}"))),
-    }
+    expect_rows(status)?;
     let mut out = Vec::with_capacity(body.len());
     descend(rows, 0, json::raw(body)?, &mut out, &mut admits)?;
     Ok((status, out.into()))
+}
+
+/// Only a whole, good reply is filtered. The body of an error is never shown, since nothing says what is in it.
+pub(crate) fn expect_rows(status: StatusCode) -> Result<(), Stop> {
+    match status {
+        StatusCode::OK => Ok(()),
+        _ if status.is_client_error() || status.is_server_error() => Err(UpstreamError::Refused(status).into()),
+        _ => Err(Stop::unknown_shape(format_args!("its status is {status}"))),
+    }
 }
 
 /// Copies the part of the reply that lies `depth` steps down the path to the rows, and returns how many it kept.

@@ -25,10 +25,7 @@ pub(super) async fn push_down(
             return Err(Stop::Forbidden(OUTSIDE.into()));
         }
         let values = if several == Several::Commas { vec![values.join(",")] } else { values };
-        let mut all = draft.parameters().await?;
-        all.retain(|(other, _)| other != name);
-        all.extend(values.into_iter().map(|value| (name.into(), value)));
-        draft.set_parameters(&all);
+        draft.replace_parameter(name, values).await?;
     }
     Ok(())
 }

@@ -108,8 +108,8 @@ async fn pass(
     let permit = permit.map_err(|refusal| scene.refuse(&refusal))?;
 
     let scene = Scene { restriction: permit.reach().filter(), ..scene };
-    let mut plan = Plan::default();
-    if inspect::has_work(&permit) {
+    let (mut plan, is_inspected) = (Plan::default(), inspect::has_work(&permit));
+    if is_inspected {
         let asker = asker(draft);
         plan = Box::pin(inspect::prepare(&permit, draft, &asker, products::handler))
             .await
@@ -117,7 +117,7 @@ async fn pass(
     }
     let ticket = Ticket::admit(scene, &permit)?;
     // Nothing in a WebSocket is inspected, so none is opened where something has to be.
-    deliver(ticket, upstream, draft, plan, websocket && !inspect::has_work(&permit)).await
+    deliver(ticket, upstream, draft, plan, websocket && !is_inspected).await
 }
 
 /// Refuses an ambiguous head. Where the API's clients name the method in a header, or the route in a parameter, that

@@ -5,21 +5,18 @@ use serde_json::Value;
 use crate::gate::Permit;
 use crate::inspect::{Draft, Handler, Plan, Stop, json};
 use crate::products::prometheus::groups;
-use crate::route::Hook;
 
 /// Alertmanager reads keys without regard to case, so no others are sent on.
 const FIELDS: [&str; 5] = ["labels", "annotations", "startsAt", "endsAt", "generatorURL"];
 
 pub(super) const GROUPS: Handler = Handler {
-    hook: Hook { accepts: |_| Ok(()), ..Handler::named("alertmanager-groups").hook },
     prepare: |_, _, _| Box::pin(async { Ok(filter_groups()) }),
-    ..Handler::named("alertmanager-groups")
+    ..Handler::dialect("alertmanager-groups", |_| Ok(()))
 };
 
 pub(super) const POSTED: Handler = Handler {
-    hook: Hook { accepts: |_| Ok(()), ..Handler::named("alertmanager-posted-alerts").hook },
     prepare: |permit, draft, _| Box::pin(check_posted(permit, draft)),
-    ..Handler::named("alertmanager-posted-alerts")
+    ..Handler::dialect("alertmanager-posted-alerts", |_| Ok(()))
 };
 
 /// A group's own labels are those that all its alerts share, so they tell nothing more than one that is kept.

@@ -11,15 +11,15 @@ use crate::gate::{Findings, Permit};
 use crate::inspect::{Asker, Draft, Handler, Plan, Stop, filter_rows};
 use crate::policy::spell_duration;
 use crate::products::prometheus::labels::{self, Alternative};
-use crate::route::{Finds, Hook, Rows};
+use crate::route::{Finds, Rows};
 
 const BROAD: &str = "silences:broad";
 
 pub(super) const RULES: Handler = Handler {
-    hook: Hook { finds: Finds::Checks, ..Handler::named("alertmanager-silence-rules").hook },
     limits_duration: true,
     find: |_, _, draft, _| Box::pin(find_breadth(draft)),
     prepare: |permit, draft, _| Box::pin(sign_and_limit(permit, draft)),
+    ..Handler::finding("alertmanager-silence-rules", Finds::Checks)
 };
 
 pub(super) const POSTED: Handler = Handler {
@@ -58,8 +58,7 @@ impl Posted {
 }
 
 const fn dialect(name: &'static str) -> Handler {
-    let plain = Handler::named(name);
-    Handler { hook: Hook { accepts: |filter| labels::alternatives(filter).map(drop), ..plain.hook }, ..plain }
+    Handler::dialect(name, |filter| labels::alternatives(filter).map(drop))
 }
 
 /// Only the caller's own matchers count: one that a restriction adds would let a slip silence the whole team.

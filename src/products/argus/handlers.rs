@@ -11,7 +11,7 @@ use super::{PAGE, TOP, html, notifications, replies};
 use crate::gate::{Findings, Permit, Routed};
 use crate::inspect::{Asker, Draft, Handler, Plan, Step, Stop};
 use crate::policy::Standing;
-use crate::route::{Finds, Hook};
+use crate::route::Finds;
 use crate::upstream::UpstreamError;
 
 type Find = for<'a> fn(&'a Routed<'a>, &'a Standing<'a>, &'a mut Draft, &'a Asker) -> Step<'a, Findings>;
@@ -27,12 +27,7 @@ pub(super) const ALL: &[Handler] = &[
 ];
 
 const fn handler(name: &'static str, find: Find) -> Handler {
-    Handler {
-        hook: Hook { finds: Finds::Resource, ..Handler::named(name).hook },
-        find,
-        prepare: filter_json,
-        ..Handler::named(name)
-    }
+    Handler { find, prepare: filter_json, ..Handler::finding(name, Finds::Resource) }
 }
 
 /// The route's permissions, on the object that the request names.

@@ -9,9 +9,8 @@ use http_body_util::{BodyExt, Limited};
 use secrecy::{ExposeSecret, SecretString};
 use tokio::sync::Mutex;
 
-use super::request::FORM;
 use super::version::Version;
-use crate::inspect::encode;
+use crate::inspect::{FORM, encode};
 use crate::products::LoginSettings;
 use crate::route::Category;
 use crate::upstream::{Client, Endpoint, OnBehalf, Outgoing, SignIn, Signing, UpstreamError};

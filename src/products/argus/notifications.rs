@@ -86,6 +86,6 @@ async fn object_of(number: u32, version: Version, asker: &Asker) -> Result<Optio
             name.map(|name| Some(name.into())).ok_or_else(|| Stop::unknown_shape("a notification names no object"))
         }
         ((StatusCode::NOT_FOUND, _), Version::V5) => Ok(None),
-        ((status, _), _) => Err(Stop::unknown_shape(format_args!("a look-up gave {status}"))),
+        ((status, _), _) => Err(Stop::failed_look_up(status)),
     }
 }

@@ -6,9 +6,7 @@ use http::header::CONTENT_TYPE;
 use super::TOP;
 use super::version::Version;
 use crate::gate::Routed;
-use crate::inspect::{Draft, Stop, encode};
-
-pub(super) const FORM: &str = "application/x-www-form-urlencoded";
+use crate::inspect::{Draft, FORM, Stop, spell_parameters};
 
 /// Each of them takes a look-up.
 const MAX_NOTIFICATIONS: usize = 100;
@@ -98,13 +96,13 @@ impl Request {
             }
             checked.push((name, value.into()));
         }
-        let pairs: Vec<_> = checked.iter().map(|(name, value)| format!("{name}={}", encode(value))).collect();
+        let text = spell_parameters(checked);
         // For 3.7 a POST's body replaces the query, so everything goes into one place.
         if self.is_post {
             draft.set_query(None);
-            draft.set_body(FORM, pairs.join("&").into());
+            draft.set_body(FORM, text.into());
         } else {
-            draft.set_query(Some(pairs.join("&")));
+            draft.set_query(Some(text));
         }
         Ok(())
     }

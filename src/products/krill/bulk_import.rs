@@ -5,14 +5,11 @@ use serde_json::{Map, Value};
 
 use crate::gate::Findings;
 use crate::inspect::{Handler, Stop};
-use crate::route::{Finds, Hook};
-
-const NAMED: Handler = Handler::named("krill-import");
+use crate::route::Finds;
 
 pub(super) const HANDLER: Handler = Handler {
-    hook: Hook { finds: Finds::Checks, ..NAMED.hook },
     find: |_, _, draft, _| Box::pin(async { checks(&draft.json().await?) }),
-    ..NAMED
+    ..Handler::finding("krill-import", Finds::Checks)
 };
 
 /// A parent gains a child and hands it resources, so it is asked for like the new CA itself.

@@ -1,23 +1,15 @@
 //! Filters replies in which the rows come in groups, as Prometheus's rules and Alertmanager's alerts do.
 
-use http::StatusCode;
 use serde_json::Value;
 use serde_json::value::RawValue;
 
 use crate::gate::Permit;
-use crate::inspect::{Plan, Stop, json};
-use crate::upstream::UpstreamError;
+use crate::inspect::{Plan, Stop, expect_rows, json};
 
-/// Makes a new reply of a good one. The body of an error is never shown, since nothing says what is in it.
+/// Makes a new reply of a good one.
 pub(crate) fn rewrite(write: fn(&Permit, &RawValue, &mut Vec<u8>) -> Result<(), Stop>) -> Plan {
     Plan::rewrite(move |permit, status, body| {
-        match status {
-            StatusCode::OK => {}
-            _ if status.is_client_error() || status.is_server_error() => {
-                return Err(UpstreamError::Refused(status).into());
-            }
-            _ => return Err(Stop::unknown_shape(format_args!("its status is {status}"))),
-        }
+        expect_rows(status)?;
         let mut out = Vec::with_capacity(body.len());
         write(permit, json::raw(&body)?, &mut out)?;
         Ok((status, out.into()))

@@ -7,7 +7,6 @@ use super::scan::MAX_BYTES;
 use crate::filter::Filter;
 use crate::gate::Permit;
 use crate::inspect::{Draft, Handler, Plan, Stop};
-use crate::route::Hook;
 
 /// A URL holds 64 KiB, its path included.
 const MAX_QUERY_STRING_BYTES: usize = 60_000;
@@ -16,15 +15,13 @@ const MAX_SELECTORS: usize = 256;
 const EVERY_SERIES: &str = r#"{__name__=~".+"}"#;
 
 pub(super) const QUERY: Handler = Handler {
-    hook: Hook { accepts: fits_one_selector, ..Handler::named("promql").hook },
     prepare: |permit, draft, _| Box::pin(confine_query(permit, draft)),
-    ..Handler::named("promql")
+    ..Handler::dialect("promql", fits_one_selector)
 };
 
 pub(super) const MATCH: Handler = Handler {
-    hook: Hook { accepts: |filter| labels::alternatives(filter).map(drop), ..Handler::named("promql-match").hook },
     prepare: |permit, draft, _| Box::pin(confine_selectors(permit, draft)),
-    ..Handler::named("promql-match")
+    ..Handler::dialect("promql-match", |filter| labels::alternatives(filter).map(drop))
 };
 
 fn fits_one_selector(filter: &Filter) -> Result<(), String> {
@@ -71,10 +68,7 @@ async fn confine_selectors(permit: &Permit<'_>, draft: &mut Draft) -> Result<Pla
 }
 
 async fn replace(name: &str, values: Vec<String>, draft: &mut Draft) -> Result<Plan, Stop> {
-    let mut all = draft.parameters().await?;
-    all.retain(|(other, _)| other != name);
-    all.extend(values.into_iter().map(|value| (name.into(), value)));
-    draft.set_parameters(&all);
+    draft.replace_parameter(name, values).await?;
     if draft.query().is_some_and(|query| query.len() > MAX_QUERY_STRING_BYTES) {
         return Err(invalid(name, "it is too long for a URL once your limits are added"));
     }

@@ -6,7 +6,6 @@ use serde_json::{Map, Value};
 use super::groups;
 use crate::gate::Permit;
 use crate::inspect::{Draft, Handler, Plan, Stop, json};
-use crate::route::Hook;
 
 /// What a rule's file says, and how it ran. `lastError` is not among them, since it can quote any series.
 const PLAIN_FIELDS: [&str; 10] = [
@@ -22,11 +21,8 @@ const PLAIN_FIELDS: [&str; 10] = [
     "type",
 ];
 
-pub(super) const RULES: Handler = Handler {
-    hook: Hook { accepts: |_| Ok(()), ..Handler::named("prometheus-rules").hook },
-    prepare: |_, draft, _| Box::pin(prepare(draft)),
-    ..Handler::named("prometheus-rules")
-};
+pub(super) const RULES: Handler =
+    Handler { prepare: |_, draft, _| Box::pin(prepare(draft)), ..Handler::dialect("prometheus-rules", |_| Ok(())) };
 
 async fn prepare(draft: &mut Draft) -> Result<Plan, Stop> {
     for name in ["group_limit", "group_next_token"] {

@@ -18,7 +18,6 @@ use super::CUSTOMER;
 use crate::filter::{Filter, Reach, Test};
 use crate::gate::Permit;
 use crate::inspect::{Handler, Plan, Stop};
-use crate::route::Hook;
 
 type Object = Map<String, Value>;
 
@@ -42,29 +41,29 @@ const LISTS: [&str; 3] = ["service", "tags", "correlate"];
 
 pub(super) const LIST: Handler = Handler {
     prepare: |permit, draft, asker| Box::pin(lists::confine(permit, draft, asker)),
-    ..dialect("alerta-list", lists::accepts)
+    ..Handler::dialect("alerta-list", lists::accepts)
 };
 pub(super) const HISTORY: Handler =
-    Handler { prepare: LIST.prepare, ..dialect("alerta-history", lists::accepts_history) };
+    Handler { prepare: LIST.prepare, ..Handler::dialect("alerta-history", lists::accepts_history) };
 pub(super) const ALERT: Handler = Handler {
     prepare: |permit, draft, asker| Box::pin(alerts::confine(permit, draft, asker)),
-    ..dialect("alerta-alert", names_known_columns)
+    ..Handler::dialect("alerta-alert", names_known_columns)
 };
 pub(super) const NEW_ALERT: Handler = Handler {
     prepare: |permit, draft, asker| Box::pin(arrivals::confine(permit, draft, asker)),
-    ..dialect("alerta-new-alert", names_known_columns)
+    ..Handler::dialect("alerta-new-alert", names_known_columns)
 };
 pub(super) const WEBHOOK: Handler = Handler {
     prepare: |permit, draft, asker| Box::pin(webhooks::confine(permit, draft, asker)),
-    ..dialect("alerta-webhook", names_known_columns)
+    ..Handler::dialect("alerta-webhook", names_known_columns)
 };
 pub(super) const BLACKOUT: Handler = Handler {
     prepare: |permit, draft, asker| Box::pin(blackouts::confine(permit, draft, asker)),
-    ..dialect("alerta-blackout", names_known_columns)
+    ..Handler::dialect("alerta-blackout", names_known_columns)
 };
 pub(super) const HEARTBEAT: Handler = Handler {
     prepare: |permit, draft, asker| Box::pin(heartbeats::confine(permit, draft, asker)),
-    ..dialect("alerta-heartbeat", names_known_columns)
+    ..Handler::dialect("alerta-heartbeat", names_known_columns)
 };
 pub(super) const CUSTOMERS: Handler = Handler {
     prepare: |_, draft, _| {
@@ -73,7 +72,7 @@ pub(super) const CUSTOMERS: Handler = Handler {
             parameters::on_one_page("customers", parameters::checked(draft).await?, draft, shows)
         })
     },
-    ..dialect("alerta-customers", names_known_columns)
+    ..Handler::dialect("alerta-customers", names_known_columns)
 };
 pub(super) const PLAIN_ENVIRONMENT: Handler = Handler {
     prepare: |_, draft, _| Box::pin(arrivals::check_environment(draft)),
@@ -84,10 +83,6 @@ pub(super) const PLAIN_PARAMETERS: Handler = Handler {
     prepare: |_, draft, _| Box::pin(async { parameters::all_plain(draft.query()).map(|()| Plan::default()) }),
     ..Handler::named("alerta-plain-parameters")
 };
-
-const fn dialect(name: &'static str, accepts: fn(&Filter) -> Result<(), String>) -> Handler {
-    Handler { hook: Hook { accepts, ..Handler::named(name).hook }, ..Handler::named(name) }
-}
 
 fn names_known_columns(filter: &Filter) -> Result<(), String> {
     let is_known = |column: &str| TEXTS.contains(&column) || LISTS.contains(&column) || attribute(column).is_some();

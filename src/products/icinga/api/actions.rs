@@ -3,7 +3,7 @@
 use super::kind::Kind;
 use super::parameters::{self, Body, Parameters};
 use super::selection::Selection;
-use super::{dialect, is_administrator, script, unserved};
+use super::{dialect, is_administrator, script};
 use crate::filter::{Filter, Reach};
 use crate::gate::Permit;
 use crate::inspect::{Asker, Draft, Handler, Plan, Stop};
@@ -35,7 +35,7 @@ const ACTIONS: [(&str, &str); 10] = [
 
 async fn act(permit: &Permit<'_>, draft: &mut Draft, asker: &Asker) -> Result<Plan, Stop> {
     let name = permit.request().path().as_str().strip_prefix("/v1/actions/");
-    let (action, taken) = ACTIONS.into_iter().find(|(action, _)| Some(*action) == name).ok_or_else(unserved)?;
+    let (action, taken) = ACTIONS.into_iter().find(|(action, _)| Some(*action) == name).ok_or_else(Stop::unserved)?;
     let taken: Vec<_> = taken.split(' ').chain(["pretty"]).collect();
     let parameters = Parameters::read(draft).await?;
     let signed = |mut body: Body| {

@@ -16,9 +16,9 @@ pub(super) fn accepts(filter: &Filter) -> Result<(), String> {
 
 /// An expression that is true for exactly those objects of a kind that the restriction admits.
 pub(super) async fn condition(filter: &Filter, kind: Kind, script: &mut Script, asker: &Asker) -> Result<String, Stop> {
-    let own = |script: &mut Script| is(filter, true, script).map_err(|_| super::unserved());
+    let own = |script: &mut Script| is(filter, true, script).map_err(|_| Stop::unserved());
     match kind {
-        Kind::HostGroup | Kind::ServiceGroup | Kind::Application => Err(super::unserved()),
+        Kind::HostGroup | Kind::ServiceGroup | Kind::Application => Err(Stop::unserved()),
         _ if kind == Kind::Service || !names_services(filter) => own(script),
         // A filter on hosts cannot reach their services.
         _ => {

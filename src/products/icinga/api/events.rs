@@ -14,10 +14,9 @@ use super::{EVERYTHING, dialect, inventory, is_administrator};
 use crate::filter::Filter;
 use crate::gate::{Findings, Permit};
 use crate::inspect::{Asker, Draft, Handler, LineFilter, Plan, Step, Stop, json};
-use crate::route::{Finds, Hook};
+use crate::route::Finds;
 
 pub(super) const EVENTS: Handler = Handler {
-    hook: Hook { finds: Finds::Checks, ..Handler::named("icinga-events").hook },
     // An administrator's stream is not looked into, so it must end when they lose `*`.
     find: |_, standing, _, _| {
         let mut findings = Findings::default();
@@ -27,7 +26,7 @@ pub(super) const EVENTS: Handler = Handler {
         Box::pin(async { Ok(findings) })
     },
     prepare: |permit, draft, asker| Box::pin(subscribe(permit, draft, asker)),
-    ..Handler::named("icinga-events")
+    ..Handler::finding("icinga-events", Finds::Checks)
 };
 
 /// For this long, an object that has left the caller's reach may still have its events shown.

@@ -42,7 +42,7 @@ pub(super) async fn each(
 ) -> Result<(), Stop> {
     let (status, reply) = asker.call(Method::GET, &kind.path(), Some(&query.into())).await?;
     if status != StatusCode::OK {
-        return Err(Stop::unknown_shape(format_args!("a look-up gave {status}")));
+        return Err(Stop::failed_look_up(status));
     }
     let mut has_results = false;
     json::each(json::raw(&reply)?, |key, results| {

@@ -1,6 +1,5 @@
 //! The types of object that callers other than administrators can address, and what their filters may read.
 
-use super::unserved;
 use crate::gate::Routed;
 use crate::inspect::Stop;
 
@@ -33,7 +32,8 @@ impl Kind {
     /// The type in `/v1/objects/TYPE`, and the name that may follow it.
     pub(super) fn in_path<'a>(request: &'a Routed) -> Result<(Self, Option<&'a str>), Stop> {
         let plural = request.path().as_str().strip_prefix("/v1/objects/").and_then(|rest| rest.split('/').next());
-        let kind = Self::ALL.into_iter().find(|kind| Some(kind.plural().as_str()) == plural).ok_or_else(unserved)?;
+        let kind =
+            Self::ALL.into_iter().find(|kind| Some(kind.plural().as_str()) == plural).ok_or_else(Stop::unserved)?;
         Ok((kind, request.matched().and_then(|matched| matched.params.first()).map(AsRef::as_ref)))
     }
 

@@ -20,7 +20,6 @@ mod tokens;
 use crate::filter::Reach;
 use crate::inspect::{Draft, Handler, Plan, Stop};
 use crate::policy::{Question, Standing};
-use crate::route::Hook;
 use parameters::Parameters;
 
 pub(super) const HANDLERS: [Handler; 6] =
@@ -34,18 +33,14 @@ const INFO: Handler =
     Handler { prepare: |permit, draft, _| Box::pin(info(permit.standing(), draft)), ..Handler::named("icinga-info") };
 
 /// The restriction goes into the request that the route's handler builds, so this only makes sure that there is one.
-const RESTRICTION: Handler = {
-    let handler = Handler::named("icinga-filter");
-    Handler {
-        hook: Hook { accepts: dialect::accepts, ..handler.hook },
-        prepare: |permit, _, _| {
-            let confining = [objects::QUERY, objects::MODIFY, actions::ACTION, events::EVENTS];
-            let own = permit.route().traits.handler.map(|hook| hook.name);
-            let is_met = confining.iter().any(|handler| Some(handler.hook.name) == own);
-            Box::pin(async move { is_met.then(Plan::default).ok_or_else(unserved) })
-        },
-        ..handler
-    }
+const RESTRICTION: Handler = Handler {
+    prepare: |permit, _, _| {
+        let confining = [objects::QUERY, objects::MODIFY, actions::ACTION, events::EVENTS];
+        let own = permit.route().traits.handler.map(|hook| hook.name);
+        let is_met = confining.iter().any(|handler| Some(handler.hook.name) == own);
+        Box::pin(async move { is_met.then(Plan::default).ok_or_else(Stop::unserved) })
+    },
+    ..Handler::dialect("icinga-filter", dialect::accepts)
 };
 
 async fn info(standing: &Standing<'_>, draft: &mut Draft) -> Result<Plan, Stop> {
@@ -65,9 +60,4 @@ fn is_administrator(standing: &Standing) -> bool {
     standing.ask(Question::new(EVERYTHING, None)).is_ok_and(|allowed| allowed.reach == Reach::Everything)
         && standing.confinement().is_ok_and(|reach| reach == Reach::Everything)
         && standing.narrowed_by().is_none()
-}
-
-/// For a route of the operator's that names a handler which does not fit it.
-fn unserved() -> Stop {
-    Stop::Forbidden("this route cannot be served".into())
 }

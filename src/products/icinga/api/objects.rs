@@ -8,16 +8,15 @@ use super::selection::Selection;
 use super::{EVERYTHING, is_administrator};
 use crate::gate::{Findings, Permit, Routed};
 use crate::inspect::{Asker, Draft, Handler, Plan, Stop};
-use crate::route::{Finds, Hook};
+use crate::route::Finds;
 
 pub(super) const QUERY: Handler =
     Handler { prepare: |permit, draft, asker| Box::pin(query(permit, draft, asker)), ..Handler::named("icinga-query") };
 
 pub(super) const MODIFY: Handler = Handler {
-    hook: Hook { finds: Finds::Checks, ..Handler::named("icinga-modify").hook },
     find: |request, _, draft, _| Box::pin(find_permissions(request, draft)),
     prepare: |permit, draft, asker| Box::pin(modify(permit, draft, asker)),
-    ..Handler::named("icinga-modify")
+    ..Handler::finding("icinga-modify", Finds::Checks)
 };
 
 async fn query(permit: &Permit<'_>, draft: &mut Draft, asker: &Asker) -> Result<Plan, Stop> {

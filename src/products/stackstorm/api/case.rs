@@ -5,7 +5,7 @@ use indexmap::IndexMap;
 use super::super::catalogue::ADMIN;
 use crate::gate::{Findings, Routed};
 use crate::identity::parameters;
-use crate::inspect::{Asker, Draft, Stop, encode};
+use crate::inspect::{Asker, Draft, Stop, spell_parameters};
 use crate::policy::{Question, Standing};
 
 /// StackStorm's default `max_page_size`.
@@ -92,7 +92,7 @@ impl Query {
     }
 
     pub(super) fn spell(&self) -> String {
-        self.0.iter().map(|(name, value)| format!("{}={}", encode(name), encode(value))).collect::<Vec<_>>().join("&")
+        spell_parameters(&self.0)
     }
 
     /// The rows that `offset` and `limit` ask for, in a list that the gateway makes.
@@ -125,9 +125,4 @@ pub(super) fn collection<'a>(request: &'a Routed) -> &'a str {
 /// The first variable of the path, which names the object.
 pub(super) fn subject<'a>(request: &'a Routed) -> Option<&'a str> {
     request.matched()?.params.first().map(AsRef::as_ref)
-}
-
-/// For a handler on a route of the operator's that it was not written for.
-pub(super) fn unfit() -> Stop {
-    Stop::Forbidden("this route cannot be served".into())
 }

@@ -5,7 +5,7 @@ use http::{Method, StatusCode};
 use super::super::catalogue::ADMIN;
 use super::super::rules::USER_KEYS;
 use super::body::{self, Body, found};
-use super::case::{Case, Query, holds, own_name, subject, unfit};
+use super::case::{Case, Query, holds, own_name, subject};
 use crate::gate::Permit;
 use crate::inspect::{Asker, Draft, Plan, Stop, json};
 use crate::upstream::UpstreamError;
@@ -17,7 +17,7 @@ const ALL: &str = "all";
 
 /// The upstream is told the scope and the owner that were judged, and never left to its defaults.
 pub(super) async fn one(case: &mut Case<'_>) -> Result<(), Stop> {
-    let (name, method) = (subject(case.request).ok_or_else(unfit)?, case.request.method());
+    let (name, method) = (subject(case.request).ok_or_else(Stop::unserved)?, case.request.method());
     let body = if method == Method::PUT { Some(Body::read(case.draft).await?) } else { None };
     let asked = case.query.only(&["scope", "user"]);
     let (scope, user) = match &body {
@@ -72,7 +72,7 @@ pub(super) async fn list(permit: &Permit<'_>, draft: &mut Draft, asker: &Asker) 
         let body = match asker.call(Method::GET, &format!("/v1/keys?{}", asked.spell()), None).await? {
             (StatusCode::OK, body) => body,
             (status, _) if status.is_client_error() => return Err(UpstreamError::Refused(status).into()),
-            (status, _) => return Err(Stop::unknown_shape(format_args!("a look-up gave {status}"))),
+            (status, _) => return Err(Stop::failed_look_up(status)),
         };
         json::each(json::raw(&body)?, |_, raw| {
             let row = json::parse(raw)?;

@@ -4,7 +4,7 @@ use http::{Method, StatusCode};
 use serde_json::{Value, json};
 
 use super::body::{self, Body, found};
-use super::case::{Case, holds, own_name, subject, unfit};
+use super::case::{Case, holds, own_name, subject};
 use super::objects::{is_id, uid_of_ref};
 use crate::gate::{Findings, Permit};
 use crate::inspect::{Asker, Draft, Plan, Stop, encode, json};
@@ -63,7 +63,7 @@ pub(super) async fn run_alias(case: &mut Case<'_>) -> Result<(), Stop> {
 }
 
 pub(super) async fn by_path(case: &mut Case<'_>) -> Result<(), Stop> {
-    let (name, path) = (subject(case.request).ok_or_else(unfit)?, case.request.path().as_str());
+    let (name, path) = (subject(case.request).ok_or_else(Stop::unserved)?, case.request.path().as_str());
     let is_last = name == "last"
         && case.request.method().is_safe()
         && (path.ends_with("/executions/last") || path.ends_with("/executions/last/output"));
@@ -83,7 +83,7 @@ pub(super) async fn by_path(case: &mut Case<'_>) -> Result<(), Stop> {
 
 /// An inquiry is an execution, and belongs to the action of the workflow that asks it, if one does.
 pub(super) async fn inquiry(case: &mut Case<'_>) -> Result<(), Stop> {
-    let name = subject(case.request).ok_or_else(unfit)?;
+    let name = subject(case.request).ok_or_else(Stop::unserved)?;
     let inquiry = if is_id(name) { case.asker.get(&format!("/v1/executions/{name}")).await? } else { None };
     let id = inquiry.as_ref().map_or(Ok(Findings::MISSING), |inquiry| found(inquiry, "id"))?;
     case.findings.resource = Some(format!("inquiry:{id}"));
@@ -100,11 +100,11 @@ pub(super) async fn check_respondent(permit: &Permit<'_>, _: &mut Draft, asker: 
     if permit.request().method().is_safe() {
         return Ok(Plan::default());
     }
-    let id = encode(subject(permit.request()).ok_or_else(unfit)?);
+    let id = encode(subject(permit.request()).ok_or_else(Stop::unserved)?);
     let inquiry = match asker.call(Method::GET, &format!("/v1/inquiries/{id}"), None).await? {
         (StatusCode::OK, body) => json::parse(json::raw(&body)?)?,
         (status, _) if status.is_client_error() => return Err(UpstreamError::Refused(status).into()),
-        (status, _) => return Err(Stop::unknown_shape(format_args!("a look-up gave {status}"))),
+        (status, _) => return Err(Stop::failed_look_up(status)),
     };
     found(&inquiry, "id")?;
     let admits = |field, own: Vec<&str>| match inquiry.get(field) {
@@ -122,7 +122,7 @@ pub(super) async fn check_respondent(permit: &Permit<'_>, _: &mut Draft, asker: 
 
 /// The body's `user` becomes the execution's `context.user`, or its `api_user` for an alias.
 async fn name_the_user(case: &mut Case<'_>, body: &Body) -> Result<(), Stop> {
-    let user = case.acting_user(body.text("user")?.filter(|user| !user.is_empty()))?;
+    let user = case.acting_user(body.text("user")?)?;
     body::pin(case.draft, &[("user", Some(&user))]).await
 }
 
@@ -135,6 +135,6 @@ async fn matching_alias(command: &str, asker: &Asker) -> Result<Option<String>, 
     match asker.call(Method::POST, "/v1/actionalias/match", Some(&json!({ "command": command }))).await? {
         (StatusCode::OK, body) => Ok(Some(found(&json::parse(json::raw(&body)?)?, "actionalias.name")?.into())),
         (StatusCode::BAD_REQUEST, _) => Ok(None),
-        (status, _) => Err(Stop::unknown_shape(format_args!("a look-up gave {status}"))),
+        (status, _) => Err(Stop::failed_look_up(status)),
     }
 }

@@ -5,7 +5,7 @@
 use std::collections::BTreeSet;
 
 use super::body::found;
-use super::case::{Case, Query, collection, unfit};
+use super::case::{Case, Query, collection};
 use super::objects::is_pack;
 use crate::filter::{Text, Values};
 use crate::gate::{Permit, Routed};
@@ -51,7 +51,7 @@ pub(super) async fn check_rows(permit: &Permit<'_>, draft: &mut Draft, _: &Asker
         return Ok(Plan::default());
     }
     let (Narrowing { parameter, prefix, field }, query) = (narrowing(permit.request()), Query::of(draft));
-    let pack = query.get(parameter).and_then(|value| value.strip_prefix(prefix)).ok_or_else(unfit)?.to_owned();
+    let pack = query.get(parameter).and_then(|value| value.strip_prefix(prefix)).ok_or_else(Stop::unserved)?.to_owned();
     Ok(Plan::rewrite(move |_, status, body| {
         filter_rows(&Rows::default(), status, &body, |_, row| match found(row, field)?.split('.').next() {
             Some(own) if own == pack => Ok(true),

@@ -22,7 +22,6 @@ use crate::route::{Finds, Hook};
 macro_rules! handler {
     ($name:literal, $finds:ident, $find:expr $(, $prepare:expr)?) => {
         Handler {
-            hook: Hook { finds: Finds::$finds, ..Handler::named($name).hook },
             find: |request, standing, draft, asker| {
                 Box::pin(async move {
                     let mut case = Case::open(request, standing, draft, asker);
@@ -31,7 +30,7 @@ macro_rules! handler {
                 })
             },
             prepare: handler!(@prepare $name $($prepare)?),
-            ..Handler::named($name)
+            ..Handler::finding($name, Finds::$finds)
         }
     };
     (@prepare $name:literal) => { Handler::named($name).prepare };

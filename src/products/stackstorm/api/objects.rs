@@ -1,7 +1,7 @@
 //! Uids of packs, runners and what is in a pack: from a ref in the path, a look-up by id, or the body.
 
 use super::body::{self, Body, found};
-use super::case::{Case, collection, subject, unfit};
+use super::case::{Case, collection, subject};
 use crate::gate::Findings;
 use crate::inspect::Stop;
 
@@ -80,7 +80,7 @@ fn uid(kind: &str, pack: &str, name: &str) -> Result<String, Stop> {
 
 /// The uid of the object in the path. `None` if an id names none.
 async fn stored_uid(case: &Case<'_>) -> Result<Option<String>, Stop> {
-    let (kind, name) = (kind(case)?, subject(case.request).ok_or_else(unfit)?);
+    let (kind, name) = (kind(case)?, subject(case.request).ok_or_else(Stop::unserved)?);
     if !is_id(name) {
         return match kind {
             "pack" | "runner_type" => Ok(Some(format!("{kind}:{name}"))),
@@ -108,6 +108,6 @@ fn kind(case: &Case) -> Result<&'static str, Stop> {
         "runnertypes" => "runner_type",
         "sensortypes" => "sensor_type",
         "timers" => "timer",
-        _ => return Err(unfit()),
+        _ => return Err(Stop::unserved()),
     })
 }

@@ -13,6 +13,7 @@ use crate::filter::Text;
 use crate::gate::Permit;
 use crate::inspect::{Asker, Draft, Plan, Stop};
 use crate::policy::{Assignment, Holder, Role};
+use crate::source::hex;
 
 pub(super) async fn permission_types(permit: &Permit<'_>, _: &mut Draft, _: &Asker) -> Result<Plan, Stop> {
     let known = &permit.standing().policy().definition().permissions;
@@ -142,7 +143,7 @@ fn assignment_id(assignment: &Assignment) -> String {
 
 /// Looks like one of StackStorm's, and outlasts a reload.
 fn id(parts: &Value) -> String {
-    digest(&SHA256, parts.to_string().as_bytes()).as_ref().iter().take(12).map(|byte| format!("{byte:02x}")).collect()
+    hex(digest(&SHA256, parts.to_string().as_bytes()).as_ref().get(..12).unwrap_or_default())
 }
 
 fn describe(permission: &str) -> String {

@@ -5,7 +5,7 @@ use jiff::{SignedDuration, Timestamp};
 use serde_json::json;
 
 use super::super::catalogue::ADMIN;
-use super::case::{holds, unfit};
+use super::case::holds;
 use crate::gate::Permit;
 use crate::identity::KEY_PREFIX;
 use crate::inspect::{Asker, Draft, Plan, Stop};
@@ -16,7 +16,7 @@ const CACHE_TIME: SignedDuration = SignedDuration::from_hours(24);
 /// The upstream would describe the gateway's own credential.
 pub(super) async fn user(permit: &Permit<'_>, _: &mut Draft, _: &Asker) -> Result<Plan, Stop> {
     let standing = permit.standing();
-    let caller = standing.caller().ok_or_else(unfit)?;
+    let caller = standing.caller().ok_or_else(Stop::unserved)?;
     let roles: Vec<_> = standing.roles().map(|(role, _)| role.name.as_str()).collect();
     let answer = json!({
         "username": caller.user,
