@@ -10,6 +10,8 @@ use crate::filter::{Filter, Placeholder, Values};
 pub(crate) const KEYS: &str = "keys";
 /// The name, in `accept`, of the product's own keys and logins.
 pub(crate) const UPSTREAM: &str = "upstream";
+/// The name, in `accept`, of client certificates.
+pub(crate) const CERTIFICATES: &str = "certificates";
 
 /// An identity, and what its credential says about it.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -33,6 +35,10 @@ pub(crate) struct Caller {
     pub(crate) claims: Map<String, Value>,
     /// Names the credential in audit records. It is not a secret.
     pub(crate) credential_id: Option<String>,
+    /// A token's `jti`, a session's id or a certificate's fingerprint, by which it can be revoked.
+    pub(crate) token_id: Option<String>,
+    /// When the credential was made, in seconds since 1970.
+    pub(crate) issued: Option<i64>,
     /// What could not be read from the credential, for the explanation of a denial.
     pub(crate) notes: Vec<String>,
 }
@@ -53,7 +59,7 @@ pub(crate) enum ScopeUse {
 impl Caller {
     /// Whether this is a token of an identity provider, the only kind of caller that gets a default role.
     pub(crate) fn is_token(&self) -> bool {
-        self.source != KEYS && self.source != UPSTREAM
+        ![KEYS, UPSTREAM, CERTIFICATES].contains(&self.source.as_str())
     }
 
     /// A key that lists scopes and nothing else is as narrow as it looks, whatever its user's name would bring.

@@ -1,59 +1,88 @@
-//! A worker's way into the trail. It gathers the records of one turn of the event loop into one write.
+//! A worker's way into the trail. It gathers records into batches, so that workers seldom meet.
 
-use std::io;
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use serde::Serialize;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, oneshot};
+use tokio::time::timeout;
 
-use super::{Record, Trail, lock};
+use super::trail::WRITE_TIMEOUT;
+use super::{Record, Trail};
+use crate::source::lock;
+
+/// How long a record that nobody waits for may wait for others.
+const LINGER: Duration = Duration::from_millis(10);
 
 #[derive(Debug)]
 pub(crate) struct Journal {
     trail: Arc<Trail>,
-    lines: Mutex<Vec<u8>>,
-    has_lines: Notify,
+    batch: Mutex<Batch>,
+    has_records: Notify,
+    has_waiters: Notify,
+}
+
+#[derive(Debug, Default)]
+struct Batch {
+    records: Vec<u8>,
+    waiters: Vec<oneshot::Sender<()>>,
 }
 
 impl Journal {
     pub(crate) fn new(trail: Arc<Trail>) -> Self {
-        Self { trail, lines: Mutex::default(), has_lines: Notify::new() }
+        Self { trail, batch: Mutex::default(), has_records: Notify::new(), has_waiters: Notify::new() }
     }
 
     pub(crate) fn trail(&self) -> &Trail {
         &self.trail
     }
 
-    /// Has the record written once the requests that are ready to run have had their turn.
-    pub(crate) fn record_soon(&self, record: &Record<impl Serialize>) {
-        let mut lines = lock(&self.lines);
-        if lines.is_empty() {
-            self.has_lines.notify_one();
+    pub(crate) fn record(&self, record: &Record<impl Serialize>) {
+        let mut batch = lock(&self.batch);
+        if batch.records.is_empty() {
+            self.has_records.notify_one();
         }
-        record.write(&mut lines);
+        record.write(&mut batch.records);
     }
 
-    /// Hands the record, and all before it, to the operating system.
-    pub(crate) fn record_now(&self, record: &Record<impl Serialize>) -> io::Result<()> {
-        record.write(&mut lock(&self.lines));
-        self.flush()
+    /// Whether the last record was handed to the operating system. Nothing may be awaited between that and this.
+    pub(crate) async fn is_written(&self) -> bool {
+        let (waiter, written) = oneshot::channel();
+        lock(&self.batch).waiters.push(waiter);
+        self.has_waiters.notify_one();
+        written.await.is_ok()
     }
 
-    /// Must run on the worker's thread for [`Self::record_soon`] to take effect.
+    /// Must run on the worker's thread for records to be written.
     pub(crate) async fn keep_flushing(&self) {
         loop {
-            self.has_lines.notified().await;
+            self.has_records.notified().await;
+            let _ = timeout(LINGER, self.has_waiters.notified()).await;
+            // The other requests that are ready to run join the batch.
             tokio::task::yield_now().await;
-            // The trail logs a failure and keeps the records.
-            let _ = self.flush();
+            let Batch { records, waiters } = self.take();
+            if waiters.is_empty() {
+                self.trail.submit(records, None);
+                continue;
+            }
+            let (receipt, written) = oneshot::channel();
+            self.trail.submit(records, Some(Box::new(move |is_written| _ = receipt.send(is_written))));
+            match timeout(WRITE_TIMEOUT, written).await {
+                Ok(Ok(true)) => waiters.into_iter().for_each(|waiter| _ = waiter.send(())),
+                Ok(_) => {}
+                Err(_) => self.trail.shared().fail("writing takes too long"),
+            }
         }
     }
 
-    pub(crate) fn flush(&self) -> io::Result<()> {
-        let mut lines = lock(&self.lines);
-        let result = self.trail.write(&lines);
-        lines.clear();
-        lines.shrink_to(256 << 10);
-        result
+    /// For the worker's last records.
+    pub(crate) fn flush(&self) {
+        self.trail.submit(self.take().records, None);
+    }
+
+    fn take(&self) -> Batch {
+        let mut batch = lock(&self.batch);
+        let records = Vec::with_capacity(batch.records.len().min(256 << 10));
+        std::mem::replace(&mut batch, Batch { records, waiters: Vec::new() })
     }
 }

@@ -45,7 +45,7 @@ pub(crate) struct Request<'a> {
     pub(crate) method: &'a str,
     pub(crate) url: &'a str,
     pub(crate) args: Args<'a>,
-    /// Bodies are not recorded.
+    /// The body, where it is recorded.
     pub(crate) data: &'a str,
     pub(crate) ip_address: &'a str,
     pub(crate) user_agent: &'a str,

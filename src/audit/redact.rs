@@ -1,11 +1,12 @@
-//! Takes secrets out of a URL before it is recorded.
+//! Takes secrets out of a URL or a body before it is recorded.
 
 use std::borrow::Cow;
 
 use percent_encoding::percent_decode_str;
+use serde_json::Value;
 
-use crate::identity::{KEY_PREFIX, parameters};
-use crate::route::{Matched, Route};
+use crate::identity::KEY_PREFIX;
+use crate::route::{Matched, Route, read_parameters};
 use crate::source::is_secret_name;
 
 pub(crate) const REDACTED: &str = "[redacted]";
@@ -63,23 +64,68 @@ impl Redactor {
         }
     }
 
+    /// A JSON body or a form, without its secrets. Nothing else is shown, since nothing says where its secrets are.
+    pub(crate) fn body(&self, body: &[u8], is_form: bool) -> Option<Value> {
+        let mut value = match serde_json::from_slice(body) {
+            Ok(value @ (Value::Object(_) | Value::Array(_))) => value,
+            _ if is_form => {
+                let fields = self.query(str::from_utf8(body).ok(), &mut String::new());
+                fields.into_iter().map(|(name, value)| (name.into_owned(), Value::from(value))).collect()
+            }
+            _ => return None,
+        };
+        self.json(&mut value);
+        Some(value)
+    }
+
+    fn json(&self, value: &mut Value) {
+        match value {
+            Value::String(text) if looks_secret(text) || self.hides_secret(text) => *value = REDACTED.into(),
+            Value::Array(values) => values.iter_mut().for_each(|value| self.json(value)),
+            Value::Object(fields) => {
+                fields.retain(|name, _| !looks_secret(name));
+                // As in `{"name": "password", "value": "…"}` and `{"secret": true, "value": "…"}`.
+                let is_labelled = fields.iter().any(|(name, value)| match value {
+                    Value::String(label) => name == "name" && self.is_secret(label),
+                    _ => *value == true && (self.is_secret(name) || name.contains("crypt")),
+                });
+                for (name, value) in fields {
+                    match (self.is_secret(name) && !value.is_boolean()) || (is_labelled && name == "value") {
+                        true => *value = REDACTED.into(),
+                        false => self.json(value),
+                    }
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn is_secret(&self, name: &str) -> bool {
+        is_secret_name(name) || self.carriers.iter().any(|carrier| carrier.eq_ignore_ascii_case(name))
+    }
+
+    /// Some servers also split at `;`, and a value may itself be a URL, a header or JSON.
+    fn hides_secret(&self, value: &str) -> bool {
+        let names_one = |pair: &str| pair.split_once('=').is_some_and(|(name, _)| self.is_secret(name));
+        let has_login = |rest: &str| rest.split('/').next().is_some_and(|host| host.contains('@'));
+        let is_field = |(before, _): (&str, _)| before.rsplit('"').next().is_some_and(|name| self.is_secret(name));
+        value.split([';', '?', '&']).skip(1).any(names_one)
+            || value.split("://").skip(1).any(has_login)
+            || value.split_inclusive(':').filter_map(|piece| piece.split_once("\":")).any(is_field)
+            || ["Bearer ", "Basic "]
+                .iter()
+                .any(|scheme| value.strip_prefix(scheme).is_some_and(|rest| !rest.contains(' ')))
+    }
+
     /// Appends the query, and returns its parameters.
     pub(crate) fn query<'a>(&self, query: Option<&'a str>, out: &mut String) -> Vec<(Cow<'a, str>, Cow<'a, str>)> {
         let mut args = Vec::new();
-        for (raw, mut name, mut value) in parameters(query) {
+        for (raw, mut name, mut value) in read_parameters(query) {
             out.push(if args.is_empty() { '?' } else { '&' });
-            let is_secret = |name: &str| {
-                is_secret_name(name) || self.carriers.iter().any(|carrier| carrier.eq_ignore_ascii_case(name))
-            };
-            // Some servers also split at `;`, and a value may itself be a URL.
-            let hides_one = value
-                .split([';', '?', '&'])
-                .skip(1)
-                .any(|pair| pair.split_once('=').is_some_and(|(name, _)| is_secret(name)));
             if looks_secret(&name) {
                 (name, value) = (REDACTED.into(), "".into());
                 out.push_str(REDACTED);
-            } else if is_secret(&name) || looks_secret(&value) || hides_one {
+            } else if self.is_secret(&name) || looks_secret(&value) || self.hides_secret(&value) {
                 value = REDACTED.into();
                 out.extend([raw.split('=').next().unwrap_or_default(), "=", REDACTED]);
             } else {

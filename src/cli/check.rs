@@ -25,7 +25,7 @@ impl Check {
                 .as_ref()
                 .map(|path| read_keys(path, &mut loaded.files, &mut loaded.report))
                 .unwrap_or_default();
-            lint_keys(config, &keys, &mut loaded.report);
+            lint_keys(config, &keys.keys, &mut loaded.report);
         }
         let (config, report) = (loaded.valid(), &loaded.report);
         let (errors, warnings) = (report.errors().count(), report.warnings().count());

@@ -13,13 +13,14 @@ use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
 use serde_json::{Value, json};
 
-use super::key::{self, Rights};
-use super::{Global, Outcome};
+use super::{Global, Outcome, key};
+use crate::config::Door;
+use crate::console::CONSOLE;
+use crate::manage::Rights;
 use crate::server::Gateway;
 use crate::upstream::{Client, Endpoint, Trust};
 
 const CONFIG: &str = include_str!("../../config/demo.toml");
-const USUAL_ADDRESS: &str = "127.0.0.1:8080";
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Demo {
@@ -31,26 +32,28 @@ pub(super) struct Demo {
 impl Demo {
     pub(super) fn run(self) -> Outcome {
         let api = TcpListener::bind("127.0.0.1:0")?;
-        let usual = || if TcpListener::bind(USUAL_ADDRESS).is_ok() { USUAL_ADDRESS } else { "127.0.0.1:0" }.into();
-        let listen = self.listen.map_or_else(usual, |address| address.to_string());
+        let or_any = |usual: &'static str| if TcpListener::bind(usual).is_ok() { usual } else { "127.0.0.1:0" };
+        let listen = self.listen.map_or_else(|| or_any("127.0.0.1:8080").into(), |address| address.to_string());
+        let admin = if self.listen.is_some() { "127.0.0.1:0" } else { or_any("127.0.0.1:9090") };
         let folder = tempfile::Builder::new().prefix("scopegate-demo-").tempdir()?;
         let global = Global { config: folder.path().join("scopegate.toml"), json: false };
         let text = CONFIG
+            .replace("127.0.0.1:9090", admin)
             .replace("\"127.0.0.1:8080\"", &format!("\"{listen}\""))
             .replace("//127.0.0.1:8081", &format!("//{}", api.local_addr()?));
         std::fs::write(&global.config, text)?;
 
         let config = global.review()?;
-        let key_of = |user: &str| {
-            key::create(&config, Rights { user: Some(user.into()), ..Rights::default() }).map(|(key, _)| key)
-        };
+        let key_of =
+            |user: &str| key::create(&config, Rights { user: user.into(), ..Rights::default() }).map(|(key, _)| key);
         let (viewer, oncall) = (key_of("viewer")?, key_of("oncall")?);
-        let gateway = Gateway::start(&global.config)?;
-        let (url, path) = (format!("http://{}", gateway.address()?), global.config.display().to_string());
+        let gateway = Gateway::start(&global.config, CONSOLE)?;
+        let console = format!("http://{}", gateway.address(Door::Admin)?);
+        let (url, path) = (format!("http://{}", gateway.address(Door::Proxy)?), global.config.display().to_string());
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         std::thread::spawn(move || {
-            if let Err(error) =
-                runtime.block_on(async { tokio::try_join!(sample_api(api), tour(&url, &viewer, &oncall, &path)) })
+            if let Err(error) = runtime
+                .block_on(async { tokio::try_join!(sample_api(api), tour(&url, &console, &viewer, &oncall, &path)) })
             {
                 eprintln!("error: {error}");
             }
@@ -61,7 +64,7 @@ impl Demo {
 }
 
 /// Makes the first two requests itself. Their audit records go to standard output, like those of any that follow.
-async fn tour(url: &str, viewer: &str, oncall: &str, config: &str) -> io::Result<()> {
+async fn tour(url: &str, console: &str, viewer: &str, oncall: &str, config: &str) -> io::Result<()> {
     let (gateway, client) = (Endpoint::new(url, &Trust::default()).map_err(io::Error::other)?, Client::default());
     let curl = |key: &str, method: &Method, path: &str| {
         let flag = if method == Method::GET { String::new() } else { format!(" -X {method}") };
@@ -85,6 +88,7 @@ async fn tour(url: &str, viewer: &str, oncall: &str, config: &str) -> io::Result
     );
     println!("  {}", curl(oncall, &Method::DELETE, "/alerts/1"));
     println!("  {program} explain --config {config} --user viewer DELETE /alerts/1");
+    println!("\nThe console is at {console}/. Sign in with the key {oncall}");
     println!("Edit {config} and the gateway follows it. Ctrl-C stops the demo.\n");
     Ok(())
 }

@@ -4,12 +4,10 @@ use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 
 use serde_json::json;
 
-use super::answer::Decision;
-use super::identity::Identity;
 use super::output::{self, plain};
-use super::question::Question;
 use super::{Failure, Global, Outcome};
 use crate::config::Config;
+use crate::review::{Decision, Identity, Question};
 use crate::source::closest;
 
 const MAX_LINE_BYTES: u64 = 1 << 20;
@@ -119,7 +117,7 @@ impl CallerArgs {
     pub(super) fn identity(self, config: &Config) -> Result<Option<Identity>, Failure> {
         if let Some(id) = &self.key {
             let key = super::key::find(config, id)?;
-            if key.revoked.is_some() || key.expires.is_some_and(|expires| expires <= jiff::Timestamp::now()) {
+            if !key.works_at(jiff::Timestamp::now()) {
                 return Err(Failure::Failed(format!("the key `{id}` is revoked or has expired, so it gets 401")));
             }
             let (source, confine) = (Some(crate::caller::KEYS.into()), key.confine.map(|filter| filter.to_string()));
@@ -169,8 +167,9 @@ fn point_out(question: &Question, config: &Config) {
         question.resource.iter().for_each(|name| note("listed resource", name, listed.clone().collect()));
     }
     let user = caller.filter(|caller| caller.source.is_none()).map(|caller| &caller.user);
-    for key in super::key::all(config)
+    for key in crate::manage::file_ledger(config)
         .unwrap_or_default()
+        .keys
         .iter()
         .filter(|key| Some(&key.user) == user && key.revoked.is_none())
         .take(3)

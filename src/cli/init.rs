@@ -6,10 +6,11 @@ use std::io::{self, Write};
 use serde_json::json;
 use toml_edit::{Key, Value};
 
-use super::key::{self, Rights};
+use super::key;
 use super::{Failure, Global, Outcome, output};
 use crate::config::{Starter, starter};
 use crate::filter::Filter;
+use crate::manage::Rights;
 use crate::source::Place;
 
 /// For an API that has no pack.
@@ -80,7 +81,7 @@ impl Init {
                 let must_confine = config.apis.iter().any(|api| api.gate.policy.definition().require_confine);
                 let roles = starter.first_role.clone().into_iter().collect();
                 let (confine, note) = (must_confine.then_some(Filter::EVERYTHING), Some("the first key".into()));
-                key::create(&config, Rights { user: Some("admin".into()), roles, confine, note, ..Rights::default() })
+                key::create(&config, Rights { user: "admin".into(), roles, confine, note, ..Rights::default() })
             });
         let (key, record) = made.inspect_err(|_| drop(fs::remove_file(&global.config)))?;
 

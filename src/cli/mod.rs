@@ -1,17 +1,21 @@
 //! The command line. Exit status 0 is yes, 1 is no, and 2 is a wrong call.
 
-mod answer;
+mod audit;
 mod check;
 mod convert;
 mod demo;
+mod diff;
 mod explain;
-mod identity;
 mod init;
 mod key;
+mod manual;
 mod openapi;
 mod output;
-mod question;
+mod records;
+mod replay;
+mod revoke;
 mod role;
+mod role_edit;
 mod test;
 mod who;
 
@@ -25,15 +29,17 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 use crate::config::{Config, Purpose};
+use crate::console::CONSOLE;
+use crate::manage;
 use crate::server::{Gateway, StartError};
-use crate::source::Report;
+use crate::source::{Files, Report};
 
 /// An authorization gateway for monitoring APIs
 #[derive(Debug, Parser)]
 #[command(
     name = "scopegate",
     version,
-    after_help = "Exit status: 0 is yes, 1 is no (denied, invalid, failed), 2 is a wrong call."
+    after_help = "Exit status: 0 is yes, 1 is no (denied, invalid, failed, different), 2 is a wrong call."
 )]
 struct Cli {
     #[command(flatten)]
@@ -67,23 +73,47 @@ enum Command {
     /// Write a commented config and make a first key
     Init(init::Init),
     /// Run the gateway
-    Serve,
+    Serve {
+        /// How the log on standard error is written
+        #[arg(long, value_enum, default_value = "text", env = "SCOPEGATE_LOG_FORMAT")]
+        log_format: LogFormat,
+    },
     /// Validate the config and everything that it names
     Check(check::Check),
     /// Manage API keys
     #[command(subcommand)]
     Key(key::Key),
+    /// Shut out a token or a whole user
+    #[command(subcommand)]
+    Revoke(revoke::Revoke),
     /// Say what the gateway would decide, and why
     Explain(explain::Explain),
     /// Run your own tests of the policy
     Test(test::Test),
-    /// Review roles, and what a user may do
+    /// Say who gains and who loses what between two configs
+    Diff(diff::Diff),
+    /// Judge recorded requests by this config, and show those that it decides differently
+    Replay(replay::Replay),
+    /// Print the smallest roles that cover recorded use, and the grants that nobody used
+    Suggest(replay::Suggest),
+    /// Search the audit trail, and check its hash chain
+    #[command(subcommand)]
+    Audit(audit::Audit),
+    /// Review and change roles
     #[command(subcommand)]
     Role(role::RoleCommand),
-    /// Say who may make a request, and through which role
+    /// Say who may make a request, or could at some time, and through which role
     Who(who::Who),
     /// Print the config with imported policies written out as native TOML
     Convert(convert::Convert),
+    #[command(flatten)]
+    Manual(manual::Manual),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
+enum LogFormat {
+    Text,
+    Json,
 }
 
 /// `Ok` carries the command's yes or no.
@@ -100,11 +130,20 @@ enum Failure {
 /// Runs the `scopegate` command with the arguments of this process.
 pub fn main() -> ExitCode {
     let Cli { global, command } = Cli::parse();
-    start_log(if matches!(command, Command::Demo(_)) { Level::WARN } else { Level::INFO });
+    match command {
+        Command::Serve { log_format } => start_log(Level::INFO, log_format),
+        _ => start_log(Level::WARN, LogFormat::Text),
+    }
     let outcome = match command {
         Command::Demo(demo) => demo.run(),
         Command::Init(init) => init.run(&global),
-        Command::Serve => serve(&global),
+        Command::Serve { .. } => serve(&global),
+        Command::Revoke(revoke) => revoke.run(&global),
+        Command::Diff(diff) => diff.run(&global),
+        Command::Replay(replay) => replay.run(&global),
+        Command::Suggest(suggest) => suggest.run(&global),
+        Command::Audit(audit) => audit.run(&global),
+        Command::Manual(manual) => manual.run(),
         Command::Role(role) => role.run(&global),
         Command::Test(test) => test.run(&global),
         Command::Who(who) => who.run(&global),
@@ -128,22 +167,40 @@ pub fn main() -> ExitCode {
 }
 
 fn serve(global: &Global) -> Outcome {
-    Gateway::start(&global.config)?.run()?;
+    Gateway::start(&global.config, CONSOLE)?.run()?;
     Ok(true)
 }
 
 /// Only this crate logs, whatever the level, so no library can print a header.
-fn start_log(usual: Level) {
+fn start_log(usual: Level, format: LogFormat) {
     let level = std::env::var("SCOPEGATE_LOG").ok().and_then(|level| level.parse().ok()).unwrap_or(usual);
     let lines = tracing_subscriber::fmt::layer().with_writer(io::stderr).with_target(false).log_internal_errors(false);
+    let lines = if format == LogFormat::Json { lines.json().flatten_event(true).boxed() } else { lines.boxed() };
     let _ = tracing_subscriber::registry().with(lines).with(Targets::new().with_target("scopegate", level)).try_init();
 }
 
 impl Global {
     /// The config's routes and policy, for a command that serves nothing.
     fn review(&self) -> Result<Config, Failure> {
-        let mut loaded = Config::load(&self.config, Purpose::Review, &Default::default());
-        loaded.valid().ok_or(loaded.report.into())
+        Ok(Config::review(&self.config, Files::default())?)
+    }
+
+    /// A mistake elsewhere in the config must not stand in the way of a revocation, or of reading the audit trail.
+    fn even_if_broken(&self) -> Result<Config, Failure> {
+        let loaded = Config::load(&self.config, Purpose::Salvage, &Default::default());
+        let is_of_use =
+            |config: &Config| config.keys_file.is_some() || config.cluster.is_some() || config.audit.file.is_some();
+        loaded.draft.filter(|config| is_of_use(config) || !loaded.report.has_errors()).ok_or(loaded.report.into())
+    }
+}
+
+impl From<manage::Error> for Failure {
+    fn from(error: manage::Error) -> Self {
+        match error {
+            manage::Error::Wrong(message) => Self::Usage(message),
+            manage::Error::Invalid(report) => Self::Invalid(report),
+            other => Self::Failed(other.to_string()),
+        }
     }
 }
 

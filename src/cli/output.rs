@@ -6,6 +6,7 @@ use comfy_table::{Table, presets};
 use serde::Serialize;
 
 use crate::source::Report;
+pub(super) use crate::source::{count, plain};
 
 pub(super) fn json(value: &impl Serialize) -> io::Result<()> {
     let mut out = io::stdout().lock();
@@ -30,12 +31,4 @@ pub(super) fn diagnostics(report: &Report, with_warnings: bool, mut out: impl Wr
         .filter(|_| with_warnings)
         .chain(report.errors())
         .try_for_each(|diagnostic| writeln!(out, "{}\n", diagnostic.render()))
-}
-
-pub(super) fn plain(text: &str) -> String {
-    text.chars().map(|c| if c.is_control() { c.escape_default().collect() } else { c.to_string() }).collect()
-}
-
-pub(super) fn count(number: usize, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }

@@ -7,10 +7,11 @@ use serde::Serialize;
 
 use super::explain::CallerArgs;
 use super::output::{self, plain};
-use super::question::pick_api;
+use super::role_edit::RoleEdit;
 use super::{Failure, Global, Outcome};
 use crate::config::Api;
-use crate::policy::{Assignment, Policy, Question, Role, Standing};
+use crate::policy::{Policy, Question, Role, Standing};
+use crate::review::pick_api;
 use crate::source::{Place, closest};
 
 #[derive(Debug, clap::Subcommand)]
@@ -34,6 +35,8 @@ pub(super) enum RoleCommand {
         #[command(flatten)]
         caller: CallerArgs,
     },
+    #[command(flatten)]
+    Edit(RoleEdit),
 }
 
 #[derive(Serialize)]
@@ -74,13 +77,14 @@ struct Line {
 
 impl RoleCommand {
     pub(super) fn run(self, global: &Global) -> Outcome {
-        let config = global.review()?;
         match self {
+            Self::Edit(edit) => edit.run(global)?,
             Self::List { api, caller } => {
+                let config = global.review()?;
                 let only =
                     api.as_deref().map(|name| pick_api(&config, Some(name))).transpose().map_err(Failure::Usage)?;
                 let (identity, mut rows) = (caller.identity(&config)?, Vec::new());
-                for api in config.apis.iter().filter(|api| only.is_none_or(|only| only.gate.name == api.gate.name)) {
+                for api in only.map_or(config.apis.as_slice(), std::slice::from_ref) {
                     let caller = identity
                         .clone()
                         .map(|identity| identity.into_caller(api))
@@ -112,6 +116,7 @@ impl RoleCommand {
                 }
             }
             Self::Show { name, api, caller } => {
+                let config = global.review()?;
                 let api = pick_api(&config, api.as_deref()).map_err(Failure::Usage)?;
                 let policy = &api.gate.policy;
                 let role = name.map(|name| find(policy, &name)).transpose()?;
@@ -121,7 +126,7 @@ impl RoleCommand {
                     .transpose()
                     .map_err(Failure::Usage)?;
                 let standing = match (role, &caller) {
-                    (Some(role), _) => policy.standing_of(role),
+                    (Some(role), _) => policy.standing_of(role, None),
                     (None, Some(caller)) => policy.standing(Some(caller)),
                     (None, None) => {
                         return Err(Failure::Usage("give a role's name, or a caller such as `--user NAME`".into()));
@@ -149,7 +154,7 @@ fn find<'a>(policy: &'a Policy, name: &str) -> Result<&'a Role, Failure> {
 fn list(api: &Api) -> impl Iterator<Item = Listed<'_>> {
     let definition = api.gate.policy.definition();
     let mut holders = HashMap::<&str, Vec<String>>::default();
-    for (role, holder, _) in all_holders(&api.gate.policy) {
+    for (role, holder, _) in api.gate.policy.all_holders() {
         holders.entry(role).or_default().push(holder);
     }
     definition.roles.iter().map(move |role| Listed {
@@ -163,20 +168,6 @@ fn list(api: &Api) -> impl Iterator<Item = Listed<'_>> {
         refusals: role.refusals.iter().map(|rule| rule.as_str()).collect(),
         defined: role.name.place.to_string(),
     })
-}
-
-/// Each role's name, with one of its holders and where that is said.
-fn all_holders(policy: &Policy) -> impl Iterator<Item = (&str, String, &Place)> {
-    let definition = policy.definition();
-    let special = [(&definition.default_role, "tokens with no other role"), (&definition.guest_role, "guests")];
-    let special = special
-        .into_iter()
-        .filter_map(|(role, holder)| role.as_ref().map(|role| (role.as_str(), holder.into(), &role.place)));
-    definition
-        .assignments
-        .iter()
-        .map(|assignment: &Assignment| (assignment.role.as_str(), assignment.whom(), &assignment.place))
-        .chain(special)
 }
 
 impl Listed<'_> {
@@ -214,7 +205,7 @@ impl<'a> Shown<'a> {
         let inherits = |name: &str| {
             policy.lineage(name).any(|role| shown.is_some_and(|shown| shown.name.value == role.name.value))
         };
-        let holders = all_holders(policy).filter(|(role, ..)| shown.is_some() && inherits(role));
+        let holders = policy.all_holders().filter(|(role, ..)| shown.is_some() && inherits(role));
 
         let grants = standing.grants().map(|(role, grant, restrict)| {
             let limit = restrict.map(|filter| format!(" where {}", filter.value)).unwrap_or_default();

@@ -1,185 +1,128 @@
-//! `who`: everyone whom the policy lets make a request, or use a permission.
+//! `who`: everyone whom the policy lets make a request, or use a permission, now or at an earlier time.
 
 use std::io::{self, Write};
+use std::path::PathBuf;
 
 use indexmap::IndexMap;
+use jiff::Timestamp;
 use serde::Serialize;
 
-use super::answer::Decision;
 use super::explain::SubjectArgs;
-use super::question::Question;
-use super::{Failure, Global, Outcome, key, output};
-use crate::caller::{Caller, KEYS};
-use crate::config::Api;
-use crate::filter::Filter;
-use crate::policy::{Assignment, Holder};
-use crate::source::closest;
-use crate::store::KeyRecord;
+use super::{Failure, Global, Outcome, output};
+use crate::config::Config;
+use crate::manage;
+use crate::review::{Holder, Question, moment, periods, who, why_nobody};
+use crate::source::Files;
+use crate::store::Ledger;
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Who {
     #[command(flatten)]
     subject: SubjectArgs,
+    /// Ask the policy and keys that were in force then: at a timestamp, a time ago (`24h`), or during a day or a month
+    #[arg(long, value_name = "TIME", value_parser = moment)]
+    at: Option<(Timestamp, Timestamp)>,
+    /// With `--at`: at any time from then up to the end of this
+    #[arg(long, value_name = "TIME", value_parser = moment, requires = "at")]
+    until: Option<(Timestamp, Timestamp)>,
+    /// The folder in which past policies are kept [default: the config's]
+    #[arg(long, value_name = "FOLDER", requires = "at")]
+    history: Option<PathBuf>,
 }
 
 #[derive(Serialize)]
 struct Row {
-    kind: &'static str,
-    name: String,
-    /// The roles whose grants allow it.
-    roles: Vec<String>,
-    reason: String,
-    restriction: Option<String>,
+    #[serde(flatten)]
+    holder: Holder,
+    /// Each start and end, within the time that was asked about.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    periods: Vec<(Timestamp, Timestamp)>,
 }
-
-/// A kind of caller, and one who stands for it.
-type Probe = (&'static str, String, Option<Caller>);
 
 impl Who {
     pub(super) fn run(self, global: &Global) -> Outcome {
-        let config = global.review()?;
         let question = Question { is_brief: true, ..self.subject.into_question() };
         if question.request.is_none() && question.permission.is_none() {
             return Err(Failure::Usage("give a METHOD and a PATH, or `--permission`".into()));
         }
-        let mut rows = Vec::new();
-        let api = question.api(&config).map_err(Failure::Usage)?;
-        if let Some(api) = api {
-            for (kind, name, caller) in probes(api, key::all(&config)?) {
-                let answer = question.answer_for(api, caller.as_ref()).map_err(Failure::Usage)?;
-                if answer.decision == Decision::Deny {
-                    continue;
-                }
-                let is_everyone = answer.permissions.is_empty();
-                let only_on =
-                    answer.rules.iter().filter(|_| question.permission.is_some() && question.resource.is_none());
-                let only_on = only_on
-                    .filter_map(|rule| rule.rule.split_once(" on "))
-                    .map(|(_, resources)| format!("on {resources}"))
-                    .next();
-                let own_objects = (api.gate.policy.definition().require_confine
-                    && kind != "key"
-                    && answer.restriction.is_none()
-                    && !is_everyone
-                    && !is_unrestricted(api, caller.as_ref()))
-                .then(|| "the caller's own confinement".into());
-                let roles: indexmap::IndexSet<_> = answer.rules.into_iter().filter_map(|rule| rule.role).collect();
-                let row = Row {
-                    kind,
-                    name,
-                    roles: roles.into_iter().collect(),
-                    reason: answer.reason,
-                    restriction: answer.restriction.or(only_on).or(own_objects),
-                };
-                // What every caller may do is said once, in the row for all of them.
-                let repeats = |all: &Row| {
-                    all.kind == "everyone" && (&all.reason, &all.restriction) == (&row.reason, &row.restriction)
-                };
-                if !rows.iter().take(3).any(repeats) {
-                    rows.push(row);
-                }
-                if is_everyone {
-                    break;
-                }
+        let (rows, why_nobody) = match self.at {
+            None => {
+                let config = global.review()?;
+                let (holders, why_nobody) = ask(&config, &question, &manage::ledger(&config)?, Timestamp::now())?;
+                (holders.into_iter().map(|holder| Row { holder, periods: Vec::new() }).collect(), why_nobody)
             }
-        }
+            Some((from, end)) => {
+                let none = || {
+                    Failure::Failed("the config keeps no history; that takes `file` or `history` in `[audit]`".into())
+                };
+                let folder =
+                    self.history.map_or_else(|| global.even_if_broken()?.audit.history.ok_or_else(none), Ok)?;
+                ask_history(&folder, &question, (from, self.until.map_or(end, |(_, end)| end)))?
+            }
+        };
         let found_any = !rows.is_empty();
         if global.json {
             output::json(&rows)?;
         } else if found_any {
-            let row = |row: Row| [row.kind.into(), row.name, row.reason, row.restriction.unwrap_or_default()];
-            output::table(["KIND", "WHO", "BECAUSE", "ONLY WHERE"], rows.into_iter().map(row))?;
+            print(rows)?;
         } else {
-            writeln!(io::stdout(), "nobody: {}", output::plain(&why_nobody(&question, api)?))?;
+            writeln!(io::stdout(), "nobody: {}", output::plain(&why_nobody))?;
         }
         Ok(found_any)
     }
 }
 
-fn why_nobody(question: &Question, api: Option<&Api>) -> Result<String, Failure> {
-    let Some(api) = api else { return Ok("no API has this host and path".into()) };
-    let policy = &api.gate.policy;
-    if let Some(name) = question.permission.as_deref().filter(|name| policy.known().all(|known| known != *name)) {
-        let hint = closest(name, policy.known()).map(|meant| format!("; did you mean `{meant}`?")).unwrap_or_default();
-        return Ok(format!("no role grants `{name}`, and the API does not list it{hint}"));
+/// Also says why, for when there is nobody.
+fn ask(config: &Config, question: &Question, ledger: &Ledger, at: Timestamp) -> Result<(Vec<Holder>, String), Failure> {
+    let api = question.api(config).map_err(Failure::Usage)?;
+    let holders = api.map(|api| who(api, question, ledger, at)).transpose().map_err(Failure::Usage)?;
+    Ok((holders.unwrap_or_default(), why_nobody(question, api).map_err(Failure::Usage)?))
+}
+
+fn ask_history(
+    folder: &std::path::Path,
+    question: &Question,
+    (from, until): (Timestamp, Timestamp),
+) -> Result<(Vec<Row>, String), Failure> {
+    if until < from {
+        return Err(Failure::Usage("`--until` is before `--at`".into()));
     }
-    Ok(question.answer_for(api, Some(&someone(api, KEYS))).map_err(Failure::Usage)?.reason)
-}
-
-fn is_unrestricted(api: &Api, caller: Option<&Caller>) -> bool {
-    api.gate.policy.standing(caller).roles().any(|(role, _)| role.unrestricted)
-}
-
-/// Which objects a member may see is often another role's business, so it must not hide the holders of this one. And
-/// a filter that names the caller is shown with a stand-in for each value.
-fn someone(api: &Api, source: &str) -> Caller {
-    let claims = api.gate.policy.claims_read().iter().map(|name| (name.clone(), format!("«{name}»").into())).collect();
-    let (user, groups) = ("«user»".into(), vec!["«groups»".into()]);
-    Caller { source: source.into(), user, groups, claims, confine: Some(Filter::EVERYTHING), ..Caller::default() }
-}
-
-/// Each is judged with every role that its name brings, so a refusal counts. What its groups add, only they show.
-fn probes(api: &Api, keys: Vec<KeyRecord>) -> Vec<Probe> {
-    let policy = &api.gate.policy;
-    let definition = policy.definition();
-    let own = api.sources.own.first().cloned().unwrap_or_default();
-    let mut probes: Vec<Probe> = vec![
-        ("anonymous", "no credential".into(), None),
-        ("everyone", "any credential".into(), Some(someone(api, KEYS))),
-    ];
-    if definition.default_role.is_some() && someone(api, &own).is_token() {
-        probes.push(("tokens", "any token with no other role".into(), Some(someone(api, &own))));
-    }
-
-    let holders: IndexMap<String, &Assignment> =
-        definition.assignments.iter().map(|assignment| (assignment.whom(), assignment)).collect();
-    for (whom, assignment) in holders {
-        let mut caller = someone(api, assignment.from.as_ref().unwrap_or(&own));
-        let kind = match &assignment.holder {
-            Holder::User(name) => {
-                caller.user = name.clone();
-                "user"
-            }
-            Holder::Group(name) => {
-                caller.groups = vec![name.clone()];
-                "group"
-            }
-            Holder::Domain(name) => {
-                caller.email = Some(format!("@{name}"));
-                "domain"
-            }
-            Holder::Claims(wanted) => {
-                wanted.iter().for_each(|(path, _)| _ = caller.claims.remove(path.outermost()));
-                wanted.iter().for_each(|(path, values)| path.set(&mut caller.claims, values.clone().into()));
-                "claim"
-            }
-            Holder::Everyone if assignment.from.is_some() => "everyone",
-            Holder::Everyone => continue,
+    let (mut rows, mut last, mut config) = (IndexMap::<_, Row>::new(), None, None::<Config>);
+    let begins = periods(folder, (from, until), |period| {
+        let kept = config.take().filter(|config| config.path == period.config);
+        let config = config.insert(kept.map_or_else(|| Config::review(&period.config, Files::default()), Ok)?);
+        let (start, end) = (period.from.max(from), period.until.unwrap_or_else(Timestamp::now).min(until));
+        // An API that did not exist yet allowed nobody anything.
+        let (holders, why_nobody) = match ask(config, question, &period.ledger, start) {
+            Err(Failure::Usage(why)) if question.api.is_some() => (Vec::new(), why),
+            asked => asked?,
         };
-        probes.push((kind, whom.strip_prefix(kind).unwrap_or(&whom).trim().into(), Some(caller)));
-    }
+        last = Some(why_nobody);
+        for holder in holders {
+            let key = (holder.kind, holder.name.clone(), holder.roles.clone(), holder.restriction.clone());
+            let periods = &mut rows.entry(key).or_insert(Row { holder, periods: Vec::new() }).periods;
+            let start = periods.pop_if(|(_, earlier_end)| *earlier_end == start).map_or(start, |(start, _)| start);
+            periods.extend((from < until).then_some((start, end)));
+        }
+        Ok::<_, Failure>(())
+    })?;
+    let begins_late = begins
+        .filter(|begins| *begins > from)
+        .map(|begins| format!("the history begins at {begins:.3}, and says nothing of earlier times"));
+    let why_nobody =
+        last.ok_or_else(|| Failure::Failed(begins_late.clone().unwrap_or_else(|| "the history is empty".into())))?;
+    begins_late.into_iter().for_each(|note| eprintln!("note: {note}"));
+    Ok((rows.into_values().collect(), why_nobody))
+}
 
-    let is_live =
-        |key: &KeyRecord| key.revoked.is_none() && key.expires.is_none_or(|expires| expires > jiff::Timestamp::now());
-    let keys = keys.into_iter().filter(|key| {
-        api.sources.find(KEYS).is_some() && is_live(key) && key.api.as_ref().is_none_or(|name| *name == api.gate.name)
+fn print(rows: Vec<Row>) -> io::Result<()> {
+    let (has_unknown, has_periods) =
+        (rows.iter().any(|row| row.holder.members_unknown), rows.iter().any(|row| !row.periods.is_empty()));
+    let cells = rows.into_iter().map(|Row { holder, periods }| {
+        let periods: Vec<_> = periods.iter().map(|(start, end)| format!("{start:.0} to {end:.0}")).collect();
+        let name = format!("{}{}", holder.name, if holder.members_unknown { " *" } else { "" });
+        [holder.kind.into(), name, holder.reason, holder.restriction.unwrap_or_default(), periods.join(", ")]
     });
-    probes.extend(keys.map(|key| ("key", format!("{} of {}", key.id, key.user), Some(key.into()))));
-    for role in &definition.roles {
-        probes.push((
-            "role",
-            format!("any credential that lists {}", role.name.value),
-            Some(Caller { roles: vec![role.name.value.clone()], ..someone(api, KEYS) }),
-        ));
-    }
-    let mut scopes: Vec<_> = policy.known().collect();
-    scopes.sort_unstable();
-    probes.extend(scopes.into_iter().map(|scope| {
-        (
-            "scope",
-            format!("any credential with {scope}"),
-            Some(Caller { scopes: vec![scope.into()], ..someone(api, KEYS) }),
-        )
-    }));
-    probes
+    output::table(["KIND", "WHO", "BECAUSE", "ONLY WHERE", if has_periods { "WHEN" } else { "" }], cells)?;
+    if has_unknown { writeln!(io::stdout(), "* Only the identity provider knows the members.") } else { Ok(()) }
 }

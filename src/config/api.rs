@@ -1,27 +1,25 @@
 //! The `[apis.NAME]` tables.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
-use http::header::AUTHORIZATION;
-use http::{HeaderName, HeaderValue};
-use secrecy::{ExposeSecret, SecretString};
+use http::HeaderName;
 
 use super::pack::{Habits, Pack};
 use super::sources::{Offered, Sources};
-use super::{ErrorBody, Loader, Purpose, import, lint, policy, routes};
-use crate::audit;
-use crate::caller::UPSTREAM;
+use super::{ErrorBody, Loader, Purpose, audit, import, ingress_lint, lint, policy, routes, upstream};
+use crate::audit::Settings;
 use crate::gate::Gate;
-use crate::identity::{Accepted, Carriers, OwnCredentials};
-use crate::policy::{Context, Policy};
-use crate::products::{Imported, LoginSettings};
-use crate::route::{CanonicalPath, Routes};
+use crate::identity::{Accepted, Carriers, KeyUse};
+use crate::policy::{Context, Definition, Policy};
+use crate::products::Imported;
+use crate::route::{Access, CanonicalPath, Route, Routes, Traits};
 use crate::source::toml::Table;
-use crate::source::{Located, Place, Report};
-use crate::upstream::{Endpoint, Login, Trust, Upstream};
+use crate::source::{Located, Place, Report, Source};
+use crate::upstream::{Login, Upstream};
+
+/// The name of the API behind `[admin]`.
+pub(crate) const ADMIN_API: &str = "scopegate";
+const ADMIN_PACK: &str = include_str!("../../config/admin.toml");
 
 /// One protected API: its rules, and what it takes to serve it.
 #[derive(Debug)]
@@ -32,6 +30,8 @@ pub(crate) struct Api {
     pub(crate) accepted: Accepted,
     pub(crate) carriers: Carriers,
     pub(crate) upstream: Option<Arc<Upstream>>,
+    /// Request headers that the product would take for more than they are, in lower case.
+    pub(crate) strip_headers: Vec<String>,
     pub(crate) method_header: Option<HeaderName>,
     pub(crate) route_parameter: Option<String>,
     pub(crate) splits_at_semicolons: bool,
@@ -40,9 +40,13 @@ pub(crate) struct Api {
     pub(crate) error_body: ErrorBody,
     /// In lower case. The gateway answers these origins' preflights itself.
     pub(crate) cors_origins: Vec<String>,
+    /// Browsers are sent to sign in, and their cookie is a credential.
+    pub(crate) signs_in: bool,
+    pub(crate) has_import: bool,
     /// What the import brought besides policy, which `convert` must not lose.
     pub(crate) imports_secret: bool,
-    pub(crate) imported_audience: Option<String>,
+    pub(super) imported_audience: Option<String>,
+    pub(super) pack_source: Option<Arc<Source>>,
 }
 
 impl Api {
@@ -50,7 +54,7 @@ impl Api {
         name: Located<String>,
         mut table: Table,
         offered: &Offered,
-        audit: &mut audit::Settings,
+        audit: &mut Settings,
         loader: &mut Loader,
     ) -> Self {
         let mut pack =
@@ -59,91 +63,158 @@ impl Api {
             pack.policy = Default::default();
         }
         let imported = table.get("import").and_then(|item| import::read(item, &pack, loader));
+        let has_import = imported.is_some();
         let replaceable: Vec<_> =
             pack.policy.roles.iter().filter(|_| imported.is_none()).map(|role| role.name.value.clone()).collect();
-        let Pack { policy, mut routes, mut habits, .. } = pack;
+        let Pack { policy, mut routes, mut habits, source: pack_source, .. } = pack;
         let mut imported = imported.unwrap_or_else(|| Imported { policy, ..Imported::default() });
         let mut definition = std::mem::take(&mut imported.policy);
         let product_files = definition.roles.iter().map(|role| role.name.place.file().to_owned()).collect();
         let (imports_secret, imported_audience) = (imported.secret.is_some(), imported.audience.clone());
-        widen_audit(audit, &imported, &mut loader.report);
+        audit::widen(audit, &imported, &mut loader.report);
 
         habits.read(&mut table, &mut loader.report);
         policy::read(&mut table, &mut definition, &replaceable, &mut loader.report);
         routes::read(&mut table, &mut routes, &mut loader.report);
-        let sources = Sources::read(&mut table, offered, loader);
-        let (upstream, own_credentials) = read_upstream(&mut table, &habits, imported, &sources, loader).unzip();
-        let hosts = table
-            .strings("host", &mut loader.report)
-            .iter()
-            .filter_map(|host| loader.report.take(&host.place, host_name(host)))
-            .collect();
-        let prefix = table
-            .get("prefix")
-            .and_then(|item| item.parsed(&mut loader.report, prefix))
-            .map(|prefix| prefix.value)
-            .unwrap_or_default();
-        let cors_origins = table
-            .strings("cors_origins", &mut loader.report)
-            .iter()
-            .filter_map(|text| loader.report.take(&text.place, origin(text)))
-            .collect();
-        let max_body = loader.size(&mut table, "max_body").unwrap_or(1 << 20);
-        table.get("mode").and_then(|item| item.choice(&[("enforce", ())], &mut loader.report));
+        let sources = Sources::read(&mut table, offered, false, loader);
+        let (upstream, own) = upstream::read(&mut table, &habits, imported, &sources, loader).unzip();
+        let keys = KeyUse { api: name.value.clone(), is_only_api: offered.is_only_api };
+        let accepted = sources.verifiers(keys, offered, own.flatten(), &mut loader.report);
+        // A review needs no secret, so it takes for granted that the credential can be made.
+        let has_login = loader.purpose != Purpose::Serve
+            || upstream.as_ref().is_some_and(|upstream| matches!(upstream.login, Login::Product(_)));
+        let carried_column = habits.login.filter(|_| has_login).and_then(|login| login.carried_column);
+
+        let mut api = Self::new(name, (definition, routes, habits), sources, accepted, &mut loader.report);
+        (api.gate.carried_column, api.upstream) = (carried_column.map(String::from), upstream.map(Arc::new));
+        (api.imports_secret, api.imported_audience, api.pack_source) = (imports_secret, imported_audience, pack_source);
+        api.has_import = has_import;
+        api.read_serving(&mut table, offered, loader);
+        table.finish(&mut loader.report);
+        lint::check_sources(&api, &mut loader.report);
+        lint::check_durations(&api, &mut loader.report);
+        if loader.is_thorough() {
+            lint::lint(&api, &product_files, &mut loader.report);
+            if loader.has_ingress {
+                ingress_lint::lint(&api, &mut loader.report);
+            }
+        }
+        api
+    }
+
+    /// The rest of `[admin]`, whose listener is read already.
+    pub(super) fn read_admin(mut table: Table, offered: &Offered, loader: &mut Loader) -> Self {
+        let report = &mut loader.report;
+        let Pack { mut policy, mut routes, habits, .. } =
+            Pack::read(&Source::new("built in", ADMIN_PACK), report).unwrap_or_default();
+        policy::read(&mut table, &mut policy, &[], report);
+        routes::read(&mut table, &mut routes, report);
+        let (name, sources) =
+            (table.place().holding(ADMIN_API.into()), Sources::read(&mut table, offered, true, loader));
         table.finish(&mut loader.report);
 
-        let needed = routes
-            .iter()
-            .flat_map(|route| route.permissions().chain(route.further_permissions()))
-            .map(|name| name.value.clone())
-            .collect();
-        // A review needs no secret, so it takes for granted that the credential can be made.
-        let signs_in = loader.purpose != Purpose::Serve
-            || upstream.as_ref().is_some_and(|upstream| matches!(upstream.login, Login::Product(_)));
+        let keys = KeyUse { api: ADMIN_API.into(), is_only_api: false };
+        let accepted = sources.verifiers(keys, offered, None, &mut loader.report);
+        let mut api = Self::new(name, (policy, routes, habits), sources, accepted, &mut loader.report);
+        api.signs_in = true;
+        lint::check_sources(&api, &mut loader.report);
+        lint::check_durations(&api, &mut loader.report);
+        if let (Some(first), []) = (api.gate.policy.definition().assignments.first(), api.sources.accepted.as_slice()) {
+            loader
+                .report
+                .warn(&first.place, "the console stays closed, because `[admin]` has no `accept`")
+                .help("name the credentials that it takes, as in `accept = [\"keys\"]`");
+        }
+        api
+    }
+
+    pub(crate) fn is_shadow(&self) -> bool {
+        self.gate.shadow.is_some()
+    }
+
+    /// Whether some request could be meant for either.
+    pub(super) fn shares_address_with(&self, other: &Self) -> bool {
+        let (ours, theirs) = (&self.gate, &other.gate);
+        let share_host = (ours.hosts.is_empty() && theirs.hosts.is_empty())
+            || ours.hosts.iter().any(|host| theirs.hosts.contains(host));
+        share_host && ours.prefix == theirs.prefix
+    }
+
+    /// An API that is enforced, answers for every host and path, and has no upstream yet.
+    fn new(
+        name: Located<String>,
+        (definition, routes, habits): (Definition, Vec<Route>, Habits),
+        sources: Sources,
+        accepted: Accepted,
+        report: &mut Report,
+    ) -> Self {
+        let needed = routes.iter().flat_map(|route| route.permissions().chain(route.further_permissions()));
+        let context =
+            Context { own_sources: sources.own.clone(), needed: needed.map(|name| name.value.clone()).collect() };
         let gate = Gate {
-            hosts,
-            prefix,
-            drops_final_slash: habits.drops_final_slash,
-            routes: Routes::new(routes, &mut loader.report),
-            policy: Policy::compile(
-                definition,
-                Context { own_sources: sources.own.clone(), needed },
-                &mut loader.report,
-            ),
-            carried_column: habits.login.filter(|_| signs_in).and_then(|login| login.carried_column).map(String::from),
             name: name.value,
+            hosts: Vec::new(),
+            prefix: String::new(),
+            drops_final_slash: habits.drops_final_slash,
+            routes: Routes::new(routes, report),
+            policy: Policy::compile(definition, context, report),
+            carried_column: None,
+            shadow: None,
         };
-        let accepted = sources.verifiers(&gate.name, offered, own_credentials.flatten());
-        let api = Self {
+        Self {
             gate,
             place: name.place,
             sources,
             accepted,
             carriers: habits.carriers,
-            upstream: upstream.map(Arc::new),
+            upstream: None,
+            strip_headers: habits.strip_headers,
             method_header: habits.method_header,
             route_parameter: habits.route_parameter,
             splits_at_semicolons: habits.splits_at_semicolons,
-            max_body,
+            max_body: 1 << 20,
             error_body: habits.error_body,
-            cors_origins,
-            imports_secret,
-            imported_audience,
-        };
-        lint::check_sources(&api, &mut loader.report);
-        lint::check_durations(&api, &mut loader.report);
-        if loader.is_thorough() {
-            lint::lint(&api, &product_files, &mut loader.report);
+            cors_origins: Vec::new(),
+            signs_in: false,
+            has_import: false,
+            imports_secret: false,
+            imported_audience: None,
+            pack_source: None,
         }
-        api
     }
 
-    /// Whether some request could be meant for either. An API that is not served has no address.
-    pub(super) fn shares_address_with(&self, other: &Self) -> bool {
-        let (ours, theirs) = (&self.gate, &other.gate);
-        let share_host = (ours.hosts.is_empty() && theirs.hosts.is_empty())
-            || ours.hosts.iter().any(|host| theirs.hosts.contains(host));
-        self.upstream.is_some() && other.upstream.is_some() && share_host && ours.prefix == theirs.prefix
+    /// Where the API is found, and how it meets its clients.
+    fn read_serving(&mut self, table: &mut Table, offered: &Offered, loader: &mut Loader) {
+        let mut each = |key, parse: fn(&str) -> Result<String, String>| -> Vec<String> {
+            let texts = table.strings(key, &mut loader.report);
+            texts.iter().filter_map(|text| loader.report.take(&text.place, parse(text))).collect()
+        };
+        (self.gate.hosts, self.cors_origins) = (each("host", host_name), each("cors_origins", origin));
+        let named = table.get("prefix").and_then(|item| item.parsed(&mut loader.report, prefix));
+        self.gate.prefix = named.map(|prefix| prefix.value).unwrap_or_default();
+        self.max_body = loader.size(table, "max_body").unwrap_or(self.max_body);
+
+        let modes = [("enforce", false), ("shadow", true)];
+        if let Some(item) = table.get("mode").filter(|item| item.choice(&modes, &mut loader.report) == Some(true)) {
+            let message = format!("the API `{}` is in shadow mode: its policy is not enforced", self.gate.name);
+            loader.report.warn(&item.place(), message);
+            let any_route = |pattern| Route {
+                pattern: item.place().holding(pattern),
+                access: Access::Closed,
+                traits: Traits::default(),
+            };
+            self.gate.shadow = "* /{*path}".parse().ok().map(any_route);
+        }
+        if let Some(item) = table.get("sign_in").filter(|item| item.flag(&mut loader.report) == Some(true)) {
+            self.signs_in = true;
+            let fault = match &offered.signs_in {
+                None => Some("this needs `[sign_in]` with a `client_id`".into()),
+                Some(name) => {
+                    self.sources.find(name).is_none().then(|| format!("this needs `{name}` in the API's `accept`"))
+                }
+            };
+            fault.map(|fault: String| loader.report.error(&item.place(), fault));
+        }
     }
 }
 
@@ -151,134 +222,6 @@ impl AsRef<Gate> for Api {
     fn as_ref(&self) -> &Gate {
         &self.gate
     }
-}
-
-/// An import adds to what is audited, and never takes from it.
-fn widen_audit(audit: &mut audit::Settings, imported: &Imported, report: &mut Report) {
-    for category in &imported.audit_categories {
-        if !audit.categories.contains(category) {
-            audit.categories.push(*category);
-        }
-    }
-    if let (None, Some(url)) = (&audit.url, &imported.audit_url) {
-        audit.url = report.take(&url.place, Endpoint::new(url, &Trust::default()));
-    }
-}
-
-type Own = Option<Arc<dyn OwnCredentials>>;
-
-fn read_upstream(
-    table: &mut Table,
-    habits: &Habits,
-    imported: Imported,
-    sources: &Sources,
-    loader: &mut Loader,
-) -> Option<(Upstream, Own)> {
-    let trust = loader.trust(table);
-    let url = table.get("upstream").map(|item| match item.list().as_slice() {
-        [only] => only.string(&mut loader.report),
-        _ => loader.report.take(&item.place(), Err("`upstream` is one URL")),
-    });
-    let states_secret = table.get("secret");
-    let secret = states_secret.map_or(imported.secret, |item| loader.secret(item).map(|secret| secret.value));
-    let username = table.string("username", &mut loader.report).map(|name| name.value);
-    let audience = table.string("audience", &mut loader.report).map(|audience| audience.value).or(imported.audience);
-    let [forward_credential, forward_groups, h2c] =
-        ["forward_credential", "forward_groups", "h2c"].map(|key| table.flag(key, &mut loader.report));
-    let timeout = loader.duration(table, "timeout").unwrap_or(Duration::from_secs(60));
-    let max_reply = loader.size(table, "max_reply").unwrap_or(128 << 20);
-    let idle_timeout = loader.duration(table, "idle_timeout").unwrap_or(Duration::from_secs(300));
-
-    let accepts_own = sources.find(UPSTREAM);
-    if let Some(accept) = accepts_own.filter(|_| !habits.login.is_some_and(|login| login.has_own_credentials)) {
-        loader
-            .report
-            .error(&accept.place, "the gateway cannot check this API's own credentials")
-            .help("that takes a pack that knows them");
-    }
-    let is_served = loader.has_server || loader.purpose == Purpose::Serve;
-    let url = url.or_else(|| is_served.then(|| loader.needed_to_serve(table.place(), "`upstream` is missing")))??;
-    let mut endpoint = loader.report.take(&url.place, Endpoint::new(&url, &trust))?;
-    if endpoint.path_and_query().contains('?') {
-        loader.report.error(&url.place, "an upstream's URL cannot have a query");
-    }
-    if h2c == Some(true) {
-        endpoint = endpoint.with_h2c();
-    }
-
-    let (login, own) = match (secret, habits.login) {
-        _ if forward_credential == Some(true) => {
-            if states_secret.is_some() || accepts_own.is_some() {
-                loader.report.error(
-                    table.place(),
-                    "`forward_credential` cannot stand beside `secret` or `accept = \"upstream\"`",
-                );
-            }
-            (Login::Callers, None)
-        }
-        (Some(secret), Some(product)) => {
-            let accepted = sources.accepted.iter().map(|name| name.value.clone()).collect();
-            let settings = LoginSettings {
-                secret,
-                username,
-                audience,
-                url: url.trim().into(),
-                endpoint: endpoint.clone(),
-                accepted,
-            };
-            let (sign_in, own) = loader.report.take(table.place(), (product.connect)(settings))?;
-            (Login::Product(sign_in), own)
-        }
-        (Some(secret), None) => (loader.report.take(table.place(), fixed_login(&secret, username, habits))?, None),
-        (None, product) => {
-            if let Some(accept) = accepts_own.filter(|_| states_secret.is_none()) {
-                loader.needed_to_serve::<()>(
-                    &accept.place,
-                    "the upstream's own credentials cannot be checked without `secret`",
-                );
-            } else if product.is_some() && states_secret.is_none() {
-                loader
-                    .report
-                    .warn(table.place(), "`secret` is missing, so requests reach the upstream with no credential");
-            }
-            (Login::None, None)
-        }
-    };
-    // A client's header in another spelling must not stand in for a credential either.
-    let carriers = habits
-        .carriers
-        .headers
-        .iter()
-        .chain(&habits.secret_header)
-        .chain(&habits.method_header)
-        .map(ToString::to_string);
-    let strip_headers = habits.strip_headers.iter().cloned().chain(carriers).collect();
-    Some((
-        Upstream {
-            endpoint,
-            login,
-            strip_headers,
-            strip_cookies: habits.strip_cookies.clone(),
-            max_reply,
-            forward_groups: forward_groups.unwrap_or(true),
-            timeout,
-            idle_timeout,
-        },
-        own,
-    ))
-}
-
-fn fixed_login(secret: &SecretString, username: Option<String>, habits: &Habits) -> Result<Login, &'static str> {
-    let secret = secret.expose_secret();
-    let (name, value) = match (&habits.secret_header, username) {
-        (_, Some(user)) => (AUTHORIZATION, format!("Basic {}", STANDARD.encode(format!("{user}:{secret}")))),
-        (Some(name), None) => (name.clone(), secret.to_owned()),
-        (None, None) => (AUTHORIZATION, format!("Bearer {secret}")),
-    };
-    let mut value =
-        HeaderValue::try_from(value).map_err(|_| "the secret has a character that cannot stand in a header")?;
-    value.set_sensitive(true);
-    Ok(Login::Fixed(name, value))
 }
 
 fn host_name(text: &str) -> Result<String, String> {
@@ -292,7 +235,7 @@ fn host_name(text: &str) -> Result<String, String> {
     Ok(name.host().trim_end_matches('.').to_ascii_lowercase())
 }
 
-fn prefix(text: &str) -> Result<String, String> {
+pub(super) fn prefix(text: &str) -> Result<String, String> {
     let path = CanonicalPath::parse(text.trim()).map_err(|error| error.to_string())?;
     if path.as_str().contains(['%', '{', '*']) {
         return Err("a prefix is a plain path, such as `/api`".into());

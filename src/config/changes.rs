@@ -35,9 +35,9 @@ impl Changes {
             ("routes", routes),
             ("settings", settings),
         ];
-        let gone = old.apis.iter().filter(|api| new.api(&api.gate.name).is_none());
+        let gone = old.all_apis().filter(|api| new.api(&api.gate.name).is_none());
         let mut changes = Vec::new();
-        for name in new.apis.iter().chain(gone).map(|api| &api.gate.name) {
+        for name in new.all_apis().chain(gone).map(|api| &api.gate.name) {
             for (kind, take) in kinds {
                 let [before, after] = [old, new].map(|config| config.api(name).map(take).unwrap_or_default());
                 let added: Vec<_> = after.keys().filter(|name| !before.contains_key(*name)).collect();
@@ -96,6 +96,7 @@ fn settings(api: &Api) -> Inventory {
     let sources = [
         ("accept".into(), format!("{accepted:?}")),
         ("issuers".into(), api.accepted.issuers_id().to_string()),
+        ("mode".into(), api.is_shadow().to_string()),
         ("same_users".into(), format!("{:?}", api.sources.own)),
     ];
     rules.iter().map(|(key, item)| (key.into(), item.to_string())).chain(sources).collect()

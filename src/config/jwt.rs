@@ -6,11 +6,11 @@ use std::time::Duration;
 use secrecy::ExposeSecret;
 
 use super::Loader;
-use crate::caller::{KEYS, ScopeUse, UPSTREAM};
+use crate::caller::ScopeUse;
 use crate::identity::{ClaimMap, Issuer, KeySet, KeySource, KeyUrl, RemoteKeySets, RemoteSettings};
 use crate::source::toml::{Item, Table};
 use crate::source::{Located, Report};
-use crate::upstream::Endpoint;
+use crate::upstream::{Endpoint, Trust};
 
 pub(super) fn read(
     name: Located<String>,
@@ -18,32 +18,39 @@ pub(super) fn read(
     loader: &mut Loader,
     key_sets: &RemoteKeySets,
 ) -> Option<Arc<Issuer>> {
-    if [KEYS, UPSTREAM].contains(&name.as_str()) {
-        loader.report.error(
-            &name.place,
-            format!("`{}` has a meaning of its own in `accept`, so an issuer cannot have that name", name.value),
-        );
-    }
     let mut table = item.table(&mut loader.report)?;
     let issuer = table.require("issuer", &mut loader.report).and_then(|item| item.string(&mut loader.report));
-    let audiences = table.require("audience", &mut loader.report).map(|item| {
-        let audiences: Vec<_> = item.strings(&mut loader.report).into_iter().map(|audience| audience.value).collect();
-        if audiences.is_empty() || audiences.iter().any(String::is_empty) {
-            loader.report.error(&item.place(), "an audience cannot be empty");
-        }
-        audiences
-    });
-    let claims = read_claims(&mut table, &mut loader.report);
+    let audiences = read_audiences(&mut table, &mut loader.report);
+    let claims = read_claims(&mut table, ClaimMap::default(), &mut loader.report);
     let leeway = loader.duration(&mut table, "leeway").map_or(60, |leeway| leeway.as_secs().min(86_400) as u32);
-    let keys = read_keys(&mut table, issuer.as_ref(), loader, key_sets);
+    let trust = loader.trust(&mut table);
+    let keys = read_keys(&mut table, issuer.as_ref(), trust.clone(), loader, key_sets);
     table.finish(&mut loader.report);
     // Without its keys, as in a review, an issuer still says how tokens are read. It accepts none.
     let keys = keys.unwrap_or_else(|| KeySource::Fixed(Arc::default()));
-    Some(Arc::new(Issuer { name: name.value, issuer: issuer?.value, audiences: audiences?, claims, leeway, keys }))
+    Some(Arc::new(Issuer {
+        name: name.value,
+        issuer: issuer?.value,
+        audiences: audiences?,
+        claims,
+        leeway,
+        keys,
+        trust,
+    }))
 }
 
-fn read_claims(table: &mut Table, report: &mut Report) -> ClaimMap {
-    let mut map = ClaimMap::default();
+pub(super) fn read_audiences(table: &mut Table, report: &mut Report) -> Option<Vec<String>> {
+    table.require("audience", report).map(|item| {
+        let audiences: Vec<_> = item.strings(report).into_iter().map(|audience| audience.value).collect();
+        if audiences.is_empty() || audiences.iter().any(String::is_empty) {
+            report.error(&item.place(), "an audience cannot be empty");
+        }
+        audiences
+    })
+}
+
+/// `claims` and `scopes`, laid over `map`.
+pub(super) fn read_claims(table: &mut Table, mut map: ClaimMap, report: &mut Report) -> ClaimMap {
     if let Some(mut claims) = table.table("claims", report) {
         let ClaimMap { user, email, audience, groups, roles, scopes, .. } = &mut map;
         for (key, paths) in [
@@ -76,11 +83,11 @@ fn read_claims(table: &mut Table, report: &mut Report) -> ClaimMap {
 fn read_keys(
     table: &mut Table,
     issuer: Option<&Located<String>>,
+    trust: Trust,
     loader: &mut Loader,
     key_sets: &RemoteKeySets,
 ) -> Option<KeySource> {
     let [file, url, secret] = ["jwks_file", "jwks_url", "secret"].map(|key| table.get(key));
-    let trust = loader.trust(table);
     let token_file = table.string("token_file", &mut loader.report).map(|file| loader.path(&file));
     let refresh = loader.duration(table, "refresh").unwrap_or(Duration::from_secs(300)).max(Duration::from_secs(1));
     let max_age = loader.duration(table, "max_age").unwrap_or(Duration::from_secs(86_400));
@@ -96,12 +103,7 @@ fn read_keys(
             return keys.map(KeySource::Fixed);
         }
         (None, None, Some(secret)) => {
-            let secret = loader.secret(secret)?;
-            if secret.expose_secret().len() < 32 {
-                loader
-                    .report
-                    .warn(&secret.place, "the secret is shorter than 32 bytes, so it may be guessed from any token");
-            }
+            let secret = loader.long_secret(secret)?;
             return loader
                 .report
                 .take(&secret.place, KeySet::from_secret(secret.expose_secret()))

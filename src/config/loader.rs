@@ -1,9 +1,10 @@
 //! What every part of a load shares: the files, the report, and the kinds of value that stand in many places.
 
+use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use secrecy::SecretString;
+use secrecy::{ExposeSecret, SecretString};
 
 use crate::source::toml::{Item, Table};
 use crate::source::{Files, Located, Place, Report};
@@ -25,17 +26,19 @@ pub(super) struct Loader {
     pub(super) files: Files,
     pub(super) report: Report,
     pub(super) purpose: Purpose,
-    pub(super) has_server: bool,
+    pub(super) has_proxy: bool,
+    pub(super) has_ingress: bool,
     folder: PathBuf,
 }
 
 impl Loader {
-    pub(super) fn new(config: &Path, purpose: Purpose) -> Self {
+    pub(super) fn new(config: &Path, purpose: Purpose, files: Files) -> Self {
         Self {
-            files: Files::default(),
+            files,
             report: Report::default(),
             purpose,
-            has_server: false,
+            has_proxy: false,
+            has_ingress: false,
             folder: config.parent().unwrap_or(config).into(),
         }
     }
@@ -119,6 +122,28 @@ impl Loader {
             return self.report.take(&place, Err("the secret is empty"));
         }
         Some(place.holding(text.into()))
+    }
+
+    /// A secret that signs or encrypts, and so could be guessed from what it has made.
+    pub(super) fn long_secret(&mut self, item: Item) -> Option<Located<SecretString>> {
+        let secret = self.secret(item)?;
+        if secret.expose_secret().len() < 32 {
+            self.report.warn(&secret.place, "the secret is shorter than 32 bytes, so it may be guessed");
+        }
+        Some(secret)
+    }
+
+    /// A whole number within `range`.
+    pub(super) fn count(
+        &mut self,
+        table: &mut Table,
+        key: &'static str,
+        range: RangeInclusive<usize>,
+    ) -> Option<usize> {
+        let item = table.get(key)?;
+        let count = usize::try_from(item.number(&mut self.report)?).ok().filter(|count| range.contains(count));
+        self.report
+            .take(&item.place(), count.ok_or_else(|| format!("`{key}` is from {} to {}", range.start(), range.end())))
     }
 
     /// `512KiB`, `8MiB` or `1GiB`, in bytes.

@@ -1,9 +1,13 @@
 //! From files to one immutable [`Config`]. Loading goes on after an error, so that one run reports them all.
 
 mod api;
+mod audit;
 mod changes;
 mod error_body;
+mod export;
 mod import;
+mod ingress_lint;
+mod inquirers;
 mod jwt;
 mod lint;
 mod loader;
@@ -13,39 +17,50 @@ mod policy;
 mod route_objects;
 mod routes;
 mod server;
+mod sharing;
 mod sources;
+mod upstream;
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-pub(crate) use api::Api;
+pub(crate) use api::{ADMIN_API, Api};
 pub(crate) use changes::Changes;
 pub(crate) use error_body::ErrorBody;
+pub(crate) use export::{archive, convert};
 pub(crate) use lint::lint_keys;
 pub(crate) use loader::{Purpose, duration};
-pub(crate) use native::{POLICY_KEYS, spell};
+pub(crate) use native::{spell_role, spell_rules};
 pub(crate) use pack::{Starter, starter};
-pub(crate) use server::Server;
+pub(crate) use policy::HOLDER_KEYS;
+pub(crate) use server::{Dialect, Door, Server};
+pub(crate) use sharing::SignIn;
 
-use crate::audit::{self, Redactor};
+use crate::audit::{Redactor, Settings};
 use crate::identity::RemoteKeySets;
-use crate::route::Category;
 use crate::source::toml::{Document, Table};
-use crate::source::{Files, Place, Report};
-use crate::upstream::Endpoint;
+use crate::source::{Files, Place, Report, Source};
+use crate::store::ClusterSettings;
 use loader::Loader;
+use sources::Offered;
 
 /// The version of the config and pack formats.
 const VERSION: u64 = 1;
 
-#[derive(Debug)]
 pub(crate) struct Config {
-    pub(crate) server: Option<Server>,
-    pub(crate) audit: audit::Settings,
+    pub(crate) server: Server,
+    pub(crate) audit: Settings,
     pub(crate) keys_file: Option<PathBuf>,
+    pub(crate) cluster: Option<ClusterSettings>,
+    pub(crate) sign_in: SignIn,
     pub(crate) apis: Vec<Api>,
+    /// The console and the management API.
+    pub(crate) admin: Option<Api>,
     pub(crate) redactor: Redactor,
     /// Names the content of the config and of every policy file that it reads.
     pub(crate) version: String,
+    pub(crate) path: PathBuf,
+    pub(crate) source: Arc<Source>,
 }
 
 /// The outcome of a load.
@@ -66,100 +81,120 @@ impl Loaded {
 impl Config {
     /// `key_sets` lets fetched signing keys outlive a reload.
     pub(crate) fn load(path: &Path, purpose: Purpose, key_sets: &RemoteKeySets) -> Loaded {
-        let mut loader = Loader::new(path, purpose);
+        Self::load_from(Files::default(), path, purpose, key_sets)
+    }
+
+    /// The routes and policy, for work that serves nothing.
+    pub(crate) fn review(path: &Path, files: Files) -> Result<Self, Report> {
+        let mut loaded = Self::load_from(files, path, Purpose::Review, &RemoteKeySets::default());
+        loaded.valid().ok_or(loaded.report)
+    }
+
+    pub(crate) fn api(&self, name: &str) -> Option<&Api> {
+        self.all_apis().find(|api| api.gate.name == name)
+    }
+
+    /// The gateway's own comes last.
+    pub(crate) fn all_apis(&self) -> impl Iterator<Item = &Api> {
+        self.apis.iter().chain(&self.admin)
+    }
+
+    pub(crate) fn apis_behind(&self, door: Door) -> &[Api] {
+        if door == Door::Admin { self.admin.as_slice() } else { &self.apis }
+    }
+
+    fn load_from(files: Files, path: &Path, purpose: Purpose, key_sets: &RemoteKeySets) -> Loaded {
+        let mut loader = Loader::new(path, purpose, files);
         let source = loader.files.read(path).map_err(|error| {
             let diagnostic = loader.report.error(&Place::built_in("the config"), error.to_string());
             if error.is_not_found() {
                 diagnostic.help("name it with `--config`, or write one with `scopegate init`");
             }
         });
-        let document = source.as_ref().ok().and_then(|source| {
-            Document::parse(source, &mut loader.report)
-                .or_else(|| (purpose == Purpose::Salvage).then(|| Document::salvage(source)))
+        let draft = source.ok().and_then(|source| {
+            let document = Document::parse(&source, &mut loader.report)
+                .or_else(|| (purpose == Purpose::Salvage).then(|| Document::salvage(&source)))?;
+            Some(Self::read(document.root(), (path, &source), &mut loader, key_sets))
         });
-        let draft = document.map(|document| Self::read(document.root(), &mut loader, key_sets));
         Loaded { draft, report: loader.report, files: loader.files }
     }
 
-    pub(crate) fn api(&self, name: &str) -> Option<&Api> {
-        self.apis.iter().find(|api| api.gate.name == name)
-    }
-
-    fn read(mut root: Table, loader: &mut Loader, key_sets: &RemoteKeySets) -> Self {
+    fn read(
+        mut root: Table,
+        (path, source): (&Path, &Arc<Source>),
+        loader: &mut Loader,
+        key_sets: &RemoteKeySets,
+    ) -> Self {
         let whole = Place::built_in(root.place().file());
         check_version(&mut root, &mut loader.report);
-        let server = root.table("server", &mut loader.report);
-        loader.has_server = server.is_some();
-        let server = server.and_then(|table| Server::read(table, loader));
+        let mut admin = root.table("admin", &mut loader.report);
+        let server = Server::read(&mut root, admin.as_mut(), loader);
         let mut audit =
-            root.table("audit", &mut loader.report).map(|table| read_audit(table, loader)).unwrap_or_default();
+            root.table("audit", &mut loader.report).map(|table| audit::read(table, loader)).unwrap_or_default();
+        audit.is_watched = admin.is_some();
         let keys_file = root.table("keys", &mut loader.report).and_then(|mut table| {
             let file = table.require("file", &mut loader.report).and_then(|item| item.string(&mut loader.report));
             table.finish(&mut loader.report);
             file.map(|file| loader.path(&file))
         });
-        let issuers = root.named("jwt", &mut loader.report);
-        let issuer_places: Vec<_> = issuers.iter().map(|(name, _)| (name.value.clone(), name.place.clone())).collect();
-        let issuers: Vec<_> = issuers
-            .into_iter()
-            .map(|(name, item)| (name.value.clone(), jwt::read(name, item, loader, key_sets)))
-            .collect();
+        let cluster = root.table("cluster", &mut loader.report).map(|table| sharing::read_cluster(table, loader));
+        let mut offered = Offered::read(&mut root, keys_file.is_some() || cluster.is_some(), &server, loader, key_sets);
+        let sign_in = root.table("sign_in", &mut loader.report);
+        let sign_in = sign_in.map(|table| SignIn::read(table, &mut offered, loader)).unwrap_or_default();
 
-        let tables = root.named("apis", &mut loader.report);
-        if tables.is_empty() {
-            loader.report.error(&whole, "there is no `[apis.NAME]`").help("a config protects at least one API");
+        let apis = read_apis(&mut root, &mut offered, &mut audit, loader);
+        let admin = admin.map(|table| Api::read_admin(table, &offered, loader));
+        if let Some(api) = apis.iter().find(|api| api.gate.name == ADMIN_API && admin.is_some()) {
+            loader.report.error(&api.place, format!("`{ADMIN_API}` is the name of the API behind `[admin]`"));
         }
-        let offered = sources::Offered { issuers, has_keys: keys_file.is_some(), is_only_api: tables.len() == 1 };
-        let mut apis = Vec::<Api>::new();
-        let mut redactor = Redactor::default();
-        for (name, item) in tables {
-            let Some(table) = item.table(&mut loader.report) else { continue };
-            let api = Api::read(name, table, &offered, &mut audit, loader);
-            if let Some(rival) = apis.iter().find(|other| other.shares_address_with(&api)) {
-                loader
-                    .report
-                    .error(
-                        &api.place,
-                        format!("the APIs `{}` and `{}` have the same host and prefix", api.gate.name, rival.gate.name),
-                    )
-                    .also(&rival.place, "the other API")
-                    .help("give one a `host` or a `prefix`");
-            }
-            redactor.learn(api.gate.routes.iter(), &api.carriers.parameters);
-            apis.push(api);
-        }
-        // A config with neither `[server]` nor an upstream is only there to be asked about.
-        if !loader.has_server && (loader.purpose == Purpose::Serve || apis.iter().any(|api| api.upstream.is_some())) {
+        // A config with no listener and no upstream is only there to be asked about.
+        let is_meant_to_serve = loader.purpose == Purpose::Serve || apis.iter().any(|api| api.upstream.is_some());
+        if is_meant_to_serve && !loader.has_proxy && !loader.has_ingress {
             loader.needed_to_serve::<()>(&whole, "`[server]` with `listen` is missing");
         }
-        for (name, place) in
-            issuer_places.iter().filter(|(name, _)| apis.iter().all(|api| api.sources.find(name).is_none()))
-        {
-            loader
-                .report
-                .warn(place, format!("no API accepts the issuer `{name}`"))
-                .help("add its name to an API's `accept`");
-        }
+        offered.warn_of_unused(|name| apis.iter().chain(&admin).any(|api| api.sources.find(name).is_some()), loader);
         root.finish(&mut loader.report);
-        Self { server, audit, keys_file, apis, redactor, version: loader.files.version() }
+
+        let mut redactor = Redactor::default();
+        apis.iter().for_each(|api| redactor.learn(api.gate.routes.iter(), &api.carriers.parameters));
+        let (version, path, source) = (loader.files.version(), path.into(), Arc::clone(source));
+        Self { server, audit, keys_file, cluster, sign_in, apis, admin, redactor, version, path, source }
     }
 }
 
-fn read_audit(mut table: Table, loader: &mut Loader) -> audit::Settings {
-    let file = table.string("file", &mut loader.report).filter(|file| file.value != "-").map(|file| loader.path(&file));
-    let mut settings = audit::Settings { file, ..Default::default() };
-    if let Some(item) = table.get("categories") {
-        settings.categories =
-            item.list().iter().filter_map(|item| item.choice(&Category::NAMES, &mut loader.report)).collect();
+/// It holds secrets, so it shows only which it is.
+impl std::fmt::Debug for Config {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Config").field("path", &self.path).field("version", &self.version).finish_non_exhaustive()
     }
-    let trust = loader.trust(&mut table);
-    // Collectors put their token into the URL, so it may come from wherever a secret does.
-    if let Some(url) = table.get("url").and_then(|item| loader.secret(item)) {
-        settings.url =
-            loader.report.take(&url.place, Endpoint::new(secrecy::ExposeSecret::expose_secret(&url.value), &trust));
+}
+
+fn read_apis(root: &mut Table, offered: &mut Offered, audit: &mut Settings, loader: &mut Loader) -> Vec<Api> {
+    let (tables, mut apis) = (root.named("apis", &mut loader.report), Vec::<Api>::new());
+    if tables.is_empty() {
+        let whole = Place::built_in(root.place().file());
+        loader.report.error(&whole, "there is no `[apis.NAME]`").help("a config protects at least one API");
     }
-    table.finish(&mut loader.report);
-    settings
+    offered.is_only_api = tables.len() == 1;
+    for (name, item) in tables {
+        let Some(table) = item.table(&mut loader.report) else { continue };
+        let api = Api::read(name, table, offered, audit, loader);
+        // An API that is not served has no address.
+        let is_served = |api: &Api| api.upstream.is_some() || loader.has_ingress;
+        if let Some(rival) =
+            apis.iter().find(|other| is_served(other) && is_served(&api) && other.shares_address_with(&api))
+        {
+            let message =
+                format!("the APIs `{}` and `{}` have the same host and prefix", api.gate.name, rival.gate.name);
+            loader
+                .report
+                .error(&api.place, message)
+                .also(&rival.place, "the other API")
+                .help("give one a `host` or a `prefix`");
+        }
+        apis.push(api);
+    }
+    apis
 }
 
 fn check_version(table: &mut Table, report: &mut Report) {

@@ -8,7 +8,7 @@ use crate::filter::Text;
 use crate::policy::{Assignment, Definition, Grant, Holder, Role, spell_duration};
 
 /// The keys of an API's table that [`spell`] can give.
-pub(crate) const POLICY_KEYS: [&str; 13] = [
+pub(super) const POLICY_KEYS: [&str; 13] = [
     "default_role",
     "guest_role",
     "loose_names",
@@ -43,7 +43,7 @@ pub(crate) fn spell(definition: &Definition) -> Table {
 }
 
 /// Everything but the roles.
-pub(super) fn spell_rules(definition: &Definition) -> Table {
+pub(crate) fn spell_rules(definition: &Definition) -> Table {
     let lists = |map: &IndexMap<String, Vec<String>>| {
         section(map.iter().map(|(name, others)| (name.as_str(), Some(value(array(others))))))
     };
@@ -77,7 +77,7 @@ pub(super) fn spell_rules(definition: &Definition) -> Table {
 }
 
 /// What a role gives and takes, without who holds it.
-pub(super) fn spell_role(role: &Role) -> Table {
+pub(crate) fn spell_role(role: &Role) -> Table {
     let grants = role.grants.chunk_by(|a, b| a.within.is_some() && a.within == b.within).filter_map(spell_grant);
     let restrictions: InlineTable = role.restrictions.iter().map(|(name, filter)| (name, filter.to_string())).collect();
     present([
@@ -91,6 +91,7 @@ pub(super) fn spell_role(role: &Role) -> Table {
         ("confine", role.confine.as_ref().map(|filter| value(filter.to_string()))),
         ("restrictions", (!restrictions.is_empty()).then(|| value(restrictions))),
         ("max_duration", role.max_duration.as_ref().map(|limit| value(spell_duration(limit.value)))),
+        ("rate", role.rate.map(|rate| value(rate.to_string()))),
         ("unrestricted", flag(role.unrestricted)),
         ("keeps_default", flag(role.keeps_default)),
         ("assigned_only", flag(role.assigned_only)),

@@ -19,6 +19,7 @@ pub(super) struct Pack {
     pub(super) policy: Definition,
     pub(super) routes: Vec<Route>,
     pub(super) habits: Habits,
+    pub(super) source: Option<Arc<Source>>,
     starter: Starter,
 }
 
@@ -57,7 +58,7 @@ pub(crate) struct Starter {
 }
 
 pub(crate) fn starter(config: &std::path::Path, name: &Located<String>) -> Result<Starter, Report> {
-    let mut loader = Loader::new(config, Purpose::Review);
+    let mut loader = Loader::new(config, Purpose::Review, Default::default());
     let pack = Pack::load(name, &mut loader);
     let has_own_credentials = pack.habits.login.is_some_and(|login| login.has_own_credentials);
     if loader.report.has_errors() {
@@ -89,11 +90,11 @@ impl Pack {
                 None
             }
         };
-        let pack = source.and_then(|source| Self::read(&source, &mut loader.report)).unwrap_or_default();
-        Self { name: built_in.map(|(name, _)| name.into()), ..pack }
+        let pack = source.as_ref().and_then(|source| Self::read(source, &mut loader.report)).unwrap_or_default();
+        Self { name: built_in.map(|(name, _)| name.into()), source, ..pack }
     }
 
-    fn read(source: &Arc<Source>, report: &mut Report) -> Option<Self> {
+    pub(super) fn read(source: &Arc<Source>, report: &mut Report) -> Option<Self> {
         let document = Document::parse(source, report)?;
         let (mut table, mut pack) = (document.root(), Self::default());
         super::check_version(&mut table, report);

@@ -10,7 +10,7 @@ use crate::source::toml::{Item, Table};
 use crate::source::{Located, Report};
 
 /// Keys that only say who holds a role. With no others, a table assigns a role that exists instead of defining one.
-const HOLDER_KEYS: [&str; 7] = ["users", "groups", "domains", "claims", "everyone", "from", "holders"];
+pub(crate) const HOLDER_KEYS: [&str; 7] = ["users", "groups", "domains", "claims", "everyone", "from", "holders"];
 
 /// Adds the table's policy to `definition`. A role named in `replaceable` gives way to a new one of the same name.
 pub(super) fn read(table: &mut Table, definition: &mut Definition, replaceable: &[String], report: &mut Report) {
@@ -137,6 +137,7 @@ fn read_role(table: &mut Table, name: Located<String>, report: &mut Report) -> R
         confine,
         restrictions,
         max_duration: table.get("max_duration").and_then(|item| item.parsed(report, super::duration)),
+        rate: table.get("rate").and_then(|item| item.parsed(report, str::parse)).map(|rate| rate.value),
         unrestricted,
         protected,
         keeps_default,

@@ -2,7 +2,7 @@
 
 use super::duration;
 use super::route_objects::{self as objects, Known};
-use crate::route::{Access, Category, Methods, Origin, Pattern, Restriction, Route, Template, Traits};
+use crate::route::{Access, Category, Methods, Origin, Pattern, Restriction, Route, Template, Traits, json_path};
 use crate::source::Report;
 use crate::source::toml::{Item, Table};
 
@@ -90,6 +90,7 @@ fn inherited(old: &Route, new: &Pattern) -> Traits {
     }
     let Restriction { unneeded, credential, .. } = traits.restriction;
     let Traits { credentials, shows_all, timeout, event, category, resource_type, reply_id, .. } = traits;
+    let Traits { reply_ids, filter_fields, .. } = traits;
     let restriction = Restriction { unneeded, credential, ..Restriction::default() };
     Traits {
         restriction,
@@ -100,6 +101,8 @@ fn inherited(old: &Route, new: &Pattern) -> Traits {
         category,
         resource_type,
         reply_id,
+        reply_ids,
+        filter_fields,
         ..Traits::default()
     }
 }
@@ -188,6 +191,10 @@ fn read_traits(table: &mut Table, pattern: Option<&Pattern>, report: &mut Report
         }),
         set(table.string("resource_type", report), |traits, kind| traits.resource_type = Some(kind.value)),
         set(table.string("reply_id", report), |traits, field| traits.reply_id = Some(field.value)),
+        set(table.string("reply_ids", report), |traits, path| traits.reply_ids = Some(json_path(&path))),
+        set(table.get("filter_fields").map(|item| item.strings(report)), |traits, fields| {
+            traits.filter_fields = fields.into_iter().map(|field| field.value).collect()
+        }),
         set(table.get("redact").map(|item| positions(item, report)), |traits, secret| traits.secret.extend(secret)),
     ];
     changes.into_iter().flatten().collect()

@@ -1,4 +1,4 @@
-//! The `[server]` table.
+//! The listeners: `[server]`, `[forward_auth]` and `[admin]`.
 
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::sync::Arc;
@@ -10,62 +10,204 @@ use rustls::pki_types::PrivateKeyDer;
 use rustls::pki_types::pem::PemObject;
 
 use super::Loader;
+use crate::identity::{Authorities, expiry};
+use crate::policy::Rate;
 use crate::source::toml::Table;
 use crate::upstream::{certificates, crypto};
 
 #[derive(Debug)]
 pub(crate) struct Server {
-    pub(crate) listen: SocketAddr,
-    pub(crate) tls: Option<Arc<ServerConfig>>,
+    pub(crate) listeners: Vec<Listener>,
+    pub(crate) dialect: Option<Dialect>,
+    /// What Envoy puts before the path of a request that it asks about over HTTP.
+    pub(crate) path_prefix: String,
     pub(crate) trusted_proxies: Vec<IpNet>,
     /// With none, one for each processor.
     pub(crate) workers: Option<usize>,
+    pub(crate) max_connections: usize,
+    /// How long a connection may wait for its client.
+    pub(crate) client_timeout: Duration,
+    /// Of one address.
+    pub(crate) failed_auth_rate: Option<Rate>,
     /// How long new connections are still taken after the signal to stop.
     pub(crate) shutdown_delay: Duration,
     /// How long open requests then have to finish.
     pub(crate) shutdown_timeout: Duration,
 }
 
-impl Server {
-    pub(super) fn read(mut table: Table, loader: &mut Loader) -> Option<Self> {
-        let listen =
-            table.require("listen", &mut loader.report).and_then(|item| item.parsed(&mut loader.report, address));
-        let tls = table.table("tls", &mut loader.report).and_then(|tls| read_tls(tls, loader));
-        let proxies = table.get("trusted_proxies").map(|item| item.list()).unwrap_or_default();
-        let trusted_proxies =
-            proxies.iter().filter_map(|item| Some(item.parsed(&mut loader.report, network)?.value)).collect();
-        let workers = table.get("workers").and_then(|item| {
-            let count =
-                usize::try_from(item.number(&mut loader.report)?).ok().filter(|count| (1..=1024).contains(count));
-            loader.report.take(&item.place(), count.ok_or("`workers` is from 1 to 1024"))
-        });
-        let shutdown_delay = loader.duration(&mut table, "shutdown_delay").unwrap_or_default();
-        let shutdown_timeout = loader.duration(&mut table, "shutdown_timeout").unwrap_or(Duration::from_secs(20));
-        table.finish(&mut loader.report);
-        Some(Self { listen: listen?.value, tls, trusted_proxies, workers, shutdown_delay, shutdown_timeout })
+#[derive(Debug)]
+pub(crate) struct Listener {
+    pub(crate) door: Door,
+    pub(crate) address: SocketAddr,
+    pub(crate) tls: Option<Tls>,
+    /// It has a `client_ca`, whether or not the file was read.
+    pub(super) names_authorities: bool,
+}
+
+#[derive(Debug)]
+pub(crate) struct Tls {
+    pub(crate) config: Arc<ServerConfig>,
+    /// In seconds since 1970.
+    pub(crate) expires: Option<i64>,
+    pub(super) authorities: Option<Arc<Authorities>>,
+}
+
+/// The ways into the gateway.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Door {
+    Proxy,
+    /// An ingress asks about a request, and forwards it itself.
+    Ingress,
+    Admin,
+}
+
+/// How an ingress asks.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Dialect {
+    Nginx,
+    /// Traefik and Caddy.
+    Forwarded,
+    Envoy,
+    EnvoyGrpc,
+}
+
+impl Door {
+    /// Its table in the config.
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Proxy => "server",
+            Self::Ingress => "forward_auth",
+            Self::Admin => "admin",
+        }
     }
 }
 
-fn read_tls(mut table: Table, loader: &mut Loader) -> Option<Arc<ServerConfig>> {
-    let private_key = |pem: &str| {
-        PrivateKeyDer::from_pem_slice(pem.as_bytes()).map_err(|_| "the file holds no PEM private key".into())
-    };
-    let chain = table
-        .require("cert", &mut loader.report)
-        .and_then(|item| loader.key_material(item, |pem, _| certificates(pem)));
-    let key =
-        table.require("key", &mut loader.report).and_then(|item| loader.key_material(item, |pem, _| private_key(pem)));
-    let place = table.place().clone();
-    table.finish(&mut loader.report);
+impl Server {
+    pub(crate) fn listener(&self, door: Door) -> Option<&Listener> {
+        self.listeners.iter().find(|listener| listener.door == door)
+    }
 
-    let (chain, key) = (chain?, key?);
-    let builder = ServerConfig::builder_with_provider(crypto()).with_safe_default_protocol_versions();
-    let config = builder.and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key));
-    let mut config = loader
-        .report
-        .take(&place, config.map_err(|error| format!("the certificate and key cannot be used together: {error}")))?;
-    config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
-    Some(Arc::new(config))
+    pub(super) fn read(root: &mut Table, admin: Option<&mut Table>, loader: &mut Loader) -> Self {
+        let mut server = Self {
+            listeners: Vec::new(),
+            dialect: None,
+            path_prefix: String::new(),
+            trusted_proxies: Vec::new(),
+            workers: None,
+            max_connections: 20_000,
+            client_timeout: Duration::from_secs(75),
+            failed_auth_rate: None,
+            shutdown_delay: Duration::ZERO,
+            shutdown_timeout: Duration::from_secs(20),
+        };
+        let ingress = root.table("forward_auth", &mut loader.report);
+        loader.has_ingress = ingress.is_some();
+        if let Some(table) = root.table("server", &mut loader.report) {
+            server.read_own(table, loader);
+        }
+        if let Some(table) = ingress {
+            server.read_ingress(table, loader);
+        }
+        server.listeners.extend(admin.and_then(|table| Listener::read(table, Door::Admin, loader)));
+        server
+    }
+
+    fn read_own(&mut self, mut table: Table, loader: &mut Loader) {
+        loader.has_proxy = table.get("listen").is_some() || !loader.has_ingress;
+        if loader.has_proxy {
+            self.listeners.extend(Listener::read(&mut table, Door::Proxy, loader));
+        }
+        let proxies = table.get("trusted_proxies").map(|item| item.list()).unwrap_or_default();
+        self.trusted_proxies =
+            proxies.iter().filter_map(|item| Some(item.parsed(&mut loader.report, network)?.value)).collect();
+        self.workers = loader.count(&mut table, "workers", 1..=1024);
+        self.max_connections =
+            loader.count(&mut table, "max_connections", 1..=10_000_000).unwrap_or(self.max_connections);
+        let rate = table.get("failed_auth_rate").and_then(|item| item.parsed(&mut loader.report, str::parse));
+        self.failed_auth_rate = rate.map(|rate| rate.value);
+        let times = [
+            ("client_timeout", &mut self.client_timeout),
+            ("shutdown_delay", &mut self.shutdown_delay),
+            ("shutdown_timeout", &mut self.shutdown_timeout),
+        ];
+        times.into_iter().for_each(|(key, time)| *time = loader.duration(&mut table, key).unwrap_or(*time));
+        if self.client_timeout < Duration::from_secs(1) {
+            loader.report.error(table.place(), "`client_timeout` is 1s at least");
+        }
+        table.finish(&mut loader.report);
+    }
+
+    fn read_ingress(&mut self, mut table: Table, loader: &mut Loader) {
+        let dialects = [
+            ("nginx", Dialect::Nginx),
+            ("traefik", Dialect::Forwarded),
+            ("caddy", Dialect::Forwarded),
+            ("envoy", Dialect::Envoy),
+            ("envoy-grpc", Dialect::EnvoyGrpc),
+        ];
+        let listener = Listener::read(&mut table, Door::Ingress, loader);
+        if listener.as_ref().is_some_and(|listener| !listener.address.ip().is_loopback())
+            && self.trusted_proxies.is_empty()
+        {
+            loader
+                .report
+                .warn(table.place(), "only an ingress on this host may ask")
+                .help("name the addresses of any other in `trusted_proxies` of `[server]`");
+        }
+        self.listeners.extend(listener);
+        self.dialect =
+            table.require("dialect", &mut loader.report).and_then(|item| item.choice(&dialects, &mut loader.report));
+        if let Some(prefix) =
+            table.get("path_prefix").and_then(|item| item.parsed(&mut loader.report, super::api::prefix))
+        {
+            if self.dialect != Some(Dialect::Envoy) {
+                loader.report.error(&prefix.place, "only the dialect `envoy` has a `path_prefix`");
+            }
+            self.path_prefix = prefix.value;
+        }
+        table.finish(&mut loader.report);
+    }
+}
+
+impl Listener {
+    fn read(table: &mut Table, door: Door, loader: &mut Loader) -> Option<Self> {
+        let address =
+            table.require("listen", &mut loader.report).and_then(|item| item.parsed(&mut loader.report, address));
+        let mut tls = table.table("tls", &mut loader.report);
+        // At the other doors a certificate would be the ingress's, or would make the console's callers hard to tell.
+        let client_ca = tls.as_mut().filter(|_| door == Door::Proxy).and_then(|tls| tls.get("client_ca"));
+        let authorities = client_ca.and_then(|item| loader.key_material(item, |pem, _| Authorities::from_pem(pem)));
+        let tls = tls.and_then(|tls| Tls::read(tls, authorities.map(Arc::new), loader));
+        Some(Self { door, address: address?.value, tls, names_authorities: client_ca.is_some() })
+    }
+}
+
+impl Tls {
+    fn read(mut table: Table, authorities: Option<Arc<Authorities>>, loader: &mut Loader) -> Option<Self> {
+        let private_key = |pem: &str| {
+            PrivateKeyDer::from_pem_slice(pem.as_bytes()).map_err(|_| "the file holds no PEM private key".into())
+        };
+        let chain = table
+            .require("cert", &mut loader.report)
+            .and_then(|item| loader.key_material(item, |pem, _| certificates(pem)));
+        let key = table
+            .require("key", &mut loader.report)
+            .and_then(|item| loader.key_material(item, |pem, _| private_key(pem)));
+        let place = table.place().clone();
+        table.finish(&mut loader.report);
+
+        let (expires, chain, key) = (expiry(chain.as_ref()?), chain?, key?);
+        let builder = ServerConfig::builder_with_provider(crypto()).with_safe_default_protocol_versions();
+        let builder = builder.map(|builder| match &authorities {
+            Some(authorities) => builder.with_client_cert_verifier(Arc::clone(&authorities.verifier)),
+            None => builder.with_no_client_auth(),
+        });
+        let config = builder.and_then(|builder| builder.with_single_cert(chain, key));
+        let config = config.map_err(|error| format!("the certificate and key cannot be used together: {error}"));
+        let mut config = loader.report.take(&place, config)?;
+        config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+        Some(Self { config: Arc::new(config), expires, authorities })
+    }
 }
 
 fn address(text: &str) -> Result<SocketAddr, String> {

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use super::Loader;
-use crate::caller::{KEYS, UPSTREAM};
-use crate::identity::{Accepted, Issuer, KeyUse, OwnCredentials};
+use super::{Door, Loader, Server, inquirers, jwt};
+use crate::caller::{CERTIFICATES, KEYS, UPSTREAM};
+use crate::identity::{Accepted, Authorities, Inquirer, Issuer, KeyUse, OwnCredentials, Protocol, RemoteKeySets};
 use crate::source::toml::Table;
 use crate::source::{Located, Report};
 
@@ -14,8 +14,13 @@ const ANY_ISSUER: &str = "jwt";
 /// The sources of identities that the config has.
 pub(super) struct Offered {
     /// An entry with errors keeps its name, so that naming it is no second error.
-    pub(super) issuers: Vec<(String, Option<Arc<Issuer>>)>,
-    pub(super) has_keys: bool,
+    pub(super) issuers: Vec<(Located<String>, Option<Arc<Issuer>>)>,
+    inquirers: Vec<(Located<String>, Option<Arc<Inquirer>>)>,
+    has_keys: bool,
+    /// Present if there is a `client_ca`, and filled in if it was read.
+    authorities: Option<Option<Arc<Authorities>>>,
+    /// The issuer at which browsers sign in.
+    pub(super) signs_in: Option<String>,
     pub(super) is_only_api: bool,
 }
 
@@ -27,16 +32,68 @@ pub(crate) struct Sources {
     pub(crate) own: Vec<String>,
 }
 
+impl Offered {
+    pub(super) fn read(
+        root: &mut Table,
+        has_keys: bool,
+        server: &Server,
+        loader: &mut Loader,
+        key_sets: &RemoteKeySets,
+    ) -> Self {
+        let issuers = root.named("jwt", &mut loader.report).into_iter();
+        let issuers = issuers.map(|(name, item)| (name.clone(), jwt::read(name, item, loader, key_sets))).collect();
+        let mut inquirers = Vec::new();
+        for (name, item) in root.named("token_review", &mut loader.report) {
+            inquirers.push((name.clone(), inquirers::read_review(name, item, loader)));
+        }
+        for (name, item) in root.named("introspection", &mut loader.report) {
+            inquirers.push((name.clone(), inquirers::read_introspection(name, item, loader)));
+        }
+        let proxy = server.listener(Door::Proxy).filter(|listener| listener.names_authorities);
+        let authorities = proxy.map(|listener| listener.tls.as_ref()?.authorities.clone());
+        let offered = Self { issuers, inquirers, has_keys, authorities, signs_in: None, is_only_api: false };
+
+        let mut taken = vec![KEYS, UPSTREAM, CERTIFICATES];
+        for name in offered.named() {
+            if taken.contains(&name.as_str()) {
+                let message =
+                    format!("`{}` already has a meaning in `accept`, so an issuer cannot have that name", name.value);
+                loader.report.error(&name.place, message);
+            }
+            taken.push(name);
+        }
+        offered
+    }
+
+    pub(super) fn warn_of_unused(&self, is_used: impl Fn(&str) -> bool, loader: &mut Loader) {
+        for name in self.named().filter(|name| !is_used(name)) {
+            loader
+                .report
+                .warn(&name.place, format!("no API accepts the issuer `{}`", name.value))
+                .help("add its name to an API's `accept`");
+        }
+    }
+
+    fn named(&self) -> impl Iterator<Item = &Located<String>> {
+        self.issuers.iter().map(|(name, _)| name).chain(self.inquirers.iter().map(|(name, _)| name))
+    }
+}
+
 impl Sources {
-    pub(super) fn read(table: &mut Table, offered: &Offered, loader: &mut Loader) -> Self {
-        let issuers = || offered.issuers.iter().map(|(name, _)| name.as_str());
-        let configured: Vec<_> = issuers().chain(offered.has_keys.then_some(KEYS)).collect();
+    /// Where `accept` is left out, the gateway's own API takes nothing.
+    pub(super) fn read(table: &mut Table, offered: &Offered, is_admin: bool, loader: &mut Loader) -> Self {
+        let others = [
+            offered.has_keys.then_some(KEYS),
+            offered.authorities.as_ref().filter(|_| !is_admin).map(|_| CERTIFICATES),
+        ];
+        let configured: Vec<_> =
+            offered.named().map(|name| name.as_str()).chain(others.into_iter().flatten()).collect();
         let accepted = match table.get("accept") {
-            Some(item) => known(
-                item.strings(&mut loader.report),
-                &[configured.as_slice(), &[UPSTREAM]].concat(),
-                &mut loader.report,
-            ),
+            Some(item) => {
+                let choices: Vec<_> = configured.iter().copied().chain((!is_admin).then_some(UPSTREAM)).collect();
+                known(item.strings(&mut loader.report), &choices, &mut loader.report)
+            }
+            None if is_admin => Vec::new(),
             None => {
                 if !offered.is_only_api && !configured.is_empty() {
                     loader.report.error(table.place(), "with several APIs, each must state `accept`").help(format!(
@@ -66,10 +123,36 @@ impl Sources {
         self.accepted.iter().find(|accepted| accepted.value == name)
     }
 
-    pub(super) fn verifiers(&self, api: &str, offered: &Offered, own: Option<Arc<dyn OwnCredentials>>) -> Accepted {
-        let issuer = |name: &Located<String>| offered.issuers.iter().find(|(other, _)| *other == name.value)?.1.clone();
-        let keys = self.find(KEYS).map(|_| KeyUse { api: api.into(), is_only_api: offered.is_only_api });
-        Accepted::new(self.accepted.iter().filter_map(issuer).collect(), keys, self.find(UPSTREAM).and(own))
+    pub(super) fn verifiers(
+        &self,
+        keys: KeyUse,
+        offered: &Offered,
+        own: Option<Arc<dyn OwnCredentials>>,
+        report: &mut Report,
+    ) -> Accepted {
+        let mut accepted = Accepted::new(self.pick(&offered.issuers));
+        accepted.inquirers = self.pick(&offered.inquirers);
+        // Kubernetes is asked first, since it takes only tokens that name an issuer.
+        accepted.inquirers.sort_by_key(|inquirer| matches!(inquirer.protocol, Protocol::Introspection { .. }));
+        for (at, first) in accepted.inquirers.iter().enumerate() {
+            let rival = accepted.inquirers.iter().skip(at + 1).find(|second| first.rivals(second));
+            if let Some((second, name)) = rival.zip(self.find(&first.name)) {
+                report
+                    .error(&name.place, format!("a token of `{}` would be shown to `{}`", second.name, first.name))
+                    .help("tell their tokens apart by `issuer` or `prefix`");
+            }
+        }
+        accepted.keys = self.find(KEYS).map(|_| keys);
+        accepted.own = self.find(UPSTREAM).and(own);
+        accepted.authorities = self.find(CERTIFICATES).and(offered.authorities.clone().flatten());
+        accepted
+    }
+
+    fn pick<T>(&self, all: &[(Located<String>, Option<Arc<T>>)]) -> Vec<Arc<T>> {
+        self.accepted
+            .iter()
+            .filter_map(|name| all.iter().find(|(other, _)| other.value == name.value)?.1.clone())
+            .collect()
     }
 }
 

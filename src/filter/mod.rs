@@ -3,6 +3,7 @@
 //! A filter is parsed first and bound to a caller afterwards, so no character of a name or claim is ever syntax.
 
 mod claim;
+mod compare;
 mod eval;
 #[cfg(test)]
 mod laws;
@@ -158,6 +159,19 @@ impl Filter {
         values.sort();
         values.dedup();
         Some(values)
+    }
+}
+
+/// As it is written in a config.
+impl serde::Serialize for Filter {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl<'de> serde::Deserialize<'de> for Filter {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
     }
 }
 

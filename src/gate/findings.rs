@@ -1,10 +1,11 @@
 //! What a decision needs that the path does not give.
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 /// Facts from a request's parameters or body, or from a look-up. They go into the audit record, so that the same
 /// question can be asked again without the request.
-#[derive(Clone, Debug, Default, Serialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub(crate) struct Findings {
     /// Takes the place of the route's `resource`.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -16,7 +17,7 @@ pub(crate) struct Findings {
     pub(crate) checks: Vec<Check>,
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Check {
     pub(crate) permission: String,
     pub(crate) resource: Option<String>,

@@ -10,7 +10,7 @@ use http::Method;
 
 pub(crate) use denial::Denial;
 pub(crate) use findings::Findings;
-pub(crate) use permit::{Permit, decide};
+pub(crate) use permit::{Permit, decide, waive};
 
 use crate::policy::Policy;
 use crate::route::{Access, CanonicalPath, Finds, Matched, PathError, Route, Routes};
@@ -29,6 +29,8 @@ pub(crate) struct Gate {
     pub(crate) policy: Policy,
     /// The column whose allowed values the upstream credential can carry.
     pub(crate) carried_column: Option<String>,
+    /// Present in shadow mode, where it stands for the route of a request that has none.
+    pub(crate) shadow: Option<Route>,
 }
 
 /// A request as the gate sees it: its method, its canonical path below the API's prefix, and its route.

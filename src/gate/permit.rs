@@ -20,6 +20,8 @@ pub(crate) struct Permit<'a> {
     reach: Reach,
     carried: Option<Vec<String>>,
     obligation: Reach,
+    /// Why policy says no, where shadow mode lets the request go on all the same.
+    waived: Option<String>,
 }
 
 /// Decides one request. `standing` must come from the policy of the gate that routed it.
@@ -32,8 +34,7 @@ pub(crate) fn decide<'a>(
     findings: Option<&'a Findings>,
 ) -> Result<Permit<'a>, Denial<'a>> {
     let route = request.route().ok_or(Denial::Unmapped)?;
-    let (reach, obligation) = (Reach::Everything, Reach::Everything);
-    let mut permit = Permit { request, route, standing, bases: Vec::new(), reach, carried: None, obligation };
+    let mut permit = Permit::bare(request, route, standing);
     let (all, any) = match &route.access {
         Access::Public => return Ok(permit),
         Access::Closed => return Err(Denial::Closed(route)),
@@ -86,6 +87,25 @@ pub(crate) fn decide<'a>(
     Ok(permit)
 }
 
+/// In shadow mode, lets a known caller's request go on although it was denied for this reason. The permit lends none
+/// of the gateway's rights. Closed routes stay closed in any spelling, as do those of the upstream's own credentials,
+/// which would outlast the shadow.
+pub(crate) fn waive<'a>(
+    request: &'a Routed<'a>,
+    standing: &'a Standing<'a>,
+    reason: impl fmt::Display,
+) -> Option<Permit<'a>> {
+    let (gate, is_shut) =
+        (request.gate(), |route: &Route| matches!(route.access, Access::Closed) || route.traits.credentials);
+    let any_route = standing.caller().and(gate.shadow.as_ref())?;
+    let route = match request.route() {
+        Some(route) => Some(route).filter(|route| !is_shut(route)),
+        None if gate.routes.resembles(request.path(), is_shut) => None,
+        None => any_route.pattern.methods.fit(request.method()).map(|_| any_route),
+    };
+    Some(Permit { waived: Some(reason.to_string()), ..Permit::bare(request, route?, standing) })
+}
+
 /// Splits a restriction into the values that the upstream credential carries, and what the gateway must meet itself.
 fn share_out(
     filter: &Filter,
@@ -111,6 +131,16 @@ fn share_out(
 }
 
 impl<'a> Permit<'a> {
+    fn bare(request: &'a Routed<'a>, route: &'a Route, standing: &'a Standing<'a>) -> Self {
+        let (reach, obligation) = (Reach::Everything, Reach::Everything);
+        Self { request, route, standing, bases: Vec::new(), reach, carried: None, obligation, waived: None }
+    }
+
+    /// Whether policy says no, and only shadow mode lets the request go on.
+    pub(crate) fn is_waived(&self) -> bool {
+        self.waived.is_some()
+    }
+
     pub(crate) fn request(&self) -> &'a Routed<'a> {
         self.request
     }
@@ -152,6 +182,9 @@ impl<'a> Permit<'a> {
 /// The reason for the operator.
 impl fmt::Display for Permit<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(reason) = &self.waived {
+            return f.write_str(reason);
+        }
         let Some((first, others)) = self.bases.split_first() else {
             return f.write_str(if self.request.is_public() {
                 "the route is public"

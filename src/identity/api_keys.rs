@@ -5,18 +5,28 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use jiff::Timestamp;
 
+use super::revocations::Revocations;
 use super::{AuthError, KeyUse};
 use crate::caller::{Caller, KEYS};
 use crate::source::hex;
-use crate::store::{KeyHash, KeyRecord};
+use crate::store::{KeyHash, KeyRecord, Ledger};
 
 /// Starts every key that the gateway makes, so that scanners find one and no upstream is ever shown one.
 pub(crate) const KEY_PREFIX: &str = "sgk_";
 
-/// The keys of one version of the key file.
+/// All keys and revocations at one moment.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Keys {
+    pub(crate) file: Arc<KeyList>,
+    /// What the replicas share.
+    pub(crate) shared: Arc<KeyList>,
+}
+
+/// The keys and revocations of one place.
 #[derive(Debug, Default)]
 pub(crate) struct KeyList {
     by_hash: HashMap<KeyHash, Key>,
+    revocations: Revocations,
 }
 
 #[derive(Debug)]
@@ -27,29 +37,44 @@ struct Key {
     is_revoked: bool,
 }
 
-/// 192 random bits.
 pub(crate) fn new_key() -> Result<String, &'static str> {
+    random_text().map(|text| format!("{KEY_PREFIX}{text}"))
+}
+
+/// 192 random bits.
+pub(crate) fn random_text() -> Result<String, &'static str> {
     let mut bytes = [0; 24];
     aws_lc_rs::rand::fill(&mut bytes).map_err(|_| "the system gave no random numbers")?;
-    Ok(format!("{KEY_PREFIX}{}", hex(&bytes)))
+    Ok(hex(&bytes))
+}
+
+impl Keys {
+    /// `None` if no list has ever held this key. One that both have is as the file says.
+    pub(super) fn identify(&self, secret: &str, usage: Option<&KeyUse>) -> Option<Result<Arc<Caller>, AuthError>> {
+        if self.file.by_hash.is_empty() && self.shared.by_hash.is_empty() {
+            return None;
+        }
+        let hash = KeyHash::of(secret);
+        self.file.identify(&hash, usage).or_else(|| self.shared.identify(&hash, usage))
+    }
+
+    pub(crate) fn check_revocations(&self, caller: &Caller) -> Result<(), AuthError> {
+        self.file.revocations.check(caller).and_then(|()| self.shared.revocations.check(caller))
+    }
 }
 
 impl KeyList {
-    pub(crate) fn new(records: Vec<KeyRecord>) -> Self {
-        let keys = records.into_iter().map(|record| {
+    pub(crate) fn new(ledger: &Ledger) -> Self {
+        let keys = ledger.keys.iter().cloned().map(|record| {
             let (hash, api, expires, is_revoked) =
                 (record.hash, record.api.clone(), record.expires, record.revoked.is_some());
             (hash, Key { caller: Arc::new(record.into()), api, expires, is_revoked })
         });
-        Self { by_hash: keys.collect() }
+        Self { by_hash: keys.collect(), revocations: Revocations::new(&ledger.revocations) }
     }
 
-    /// `None` if the file has never held this key.
-    pub(super) fn identify(&self, secret: &str, usage: Option<&KeyUse>) -> Option<Result<Arc<Caller>, AuthError>> {
-        if self.by_hash.is_empty() {
-            return None;
-        }
-        let key = self.by_hash.get(&KeyHash::of(secret))?;
+    fn identify(&self, hash: &KeyHash, usage: Option<&KeyUse>) -> Option<Result<Arc<Caller>, AuthError>> {
+        let key = self.by_hash.get(hash)?;
         let names_rights = !key.caller.roles.is_empty() || !key.caller.scopes.is_empty();
         let why = match (usage, &key.api) {
             _ if key.is_revoked => "the key is revoked",
@@ -78,6 +103,11 @@ impl KeyList {
             .map(|(_, key)| &*key.caller)
     }
 
+    /// The names of the users and tokens that are revoked, or lifted, otherwise than in `other`.
+    pub(crate) fn revocations_not_in<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = &'a str> {
+        self.revocations.not_in(&other.revocations)
+    }
+
     /// The keys that work here and not in `other`.
     pub(crate) fn not_in<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = &'a Caller> {
         let is_new = |hash| other.by_hash.get(hash).is_none_or(|key| key.is_revoked);
@@ -95,6 +125,7 @@ impl From<KeyRecord> for Caller {
             scopes: key.scopes,
             confine: key.confine,
             credential_id: Some(key.id),
+            issued: Some(key.created.map_or(0, Timestamp::as_second)),
             ..Self::default()
         };
         Self { scope_use: caller.scope_use_as_key(), ..caller }

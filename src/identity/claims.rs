@@ -80,9 +80,28 @@ impl ClaimMap {
             scope_use: self.scope_use,
             confine: None,
             credential_id: None,
+            token_id: claims.get("jti").and_then(Value::as_str).map(String::from),
+            issued: claims.get("iat").and_then(Value::as_f64).map(|seconds| seconds as i64),
             notes,
             claims,
         })
+    }
+}
+
+impl std::fmt::Display for ClaimMap {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Self { user, email, audience, groups, roles, scopes, scope_use } = self;
+        for (name, paths) in [
+            ("user", user),
+            ("email", email),
+            ("audience", audience),
+            ("groups", groups),
+            ("roles", roles),
+            ("scopes", scopes),
+        ] {
+            write!(f, "{name}={} ", paths.iter().map(ToString::to_string).collect::<Vec<_>>().join("|"))?;
+        }
+        f.write_str(if *scope_use == ScopeUse::Limit { "(scopes limit)" } else { "(scopes grant)" })
     }
 }
 

@@ -1,15 +1,15 @@
 //! Finds the credential in a request, and takes every copy of it out.
 
-use std::borrow::Cow;
 use std::fmt;
+use std::sync::Arc;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderName, HeaderValue};
-use percent_encoding::percent_decode_str;
 
-use super::AuthError;
+use super::{AuthError, Certificate, Session};
+use crate::route::read_parameters;
 
 /// Where an API's clients put a key, besides `Authorization`.
 #[derive(Debug)]
@@ -22,13 +22,17 @@ pub(crate) struct Carriers {
 
 #[derive(Clone)]
 pub(crate) struct Credential {
-    form: Form,
+    pub(super) form: Form,
     /// The header as it came, for an API that wants it passed on.
     header: Option<(HeaderName, HeaderValue)>,
 }
 
 #[derive(Clone)]
-enum Form {
+pub(super) enum Form {
+    /// From a cookie of the gateway's own.
+    Session(Arc<Session>),
+    /// The connection's.
+    Certificate(Arc<Certificate>),
     /// A token or a key, which starts at this offset of the header. Not copying it keeps the common case cheap.
     Bearer(usize),
     Key(String),
@@ -73,11 +77,15 @@ impl Carriers {
 
         let carries = |name: &str| self.parameters.iter().any(|carrier| carrier.eq_ignore_ascii_case(name.trim()));
         let mut carried =
-            parameters(query.filter(|_| !self.parameters.is_empty())).filter(|(_, name, _)| carries(name));
+            read_parameters(query.filter(|_| !self.parameters.is_empty())).filter(|(_, name, _)| carries(name));
         let in_query = carried.next().map(|(_, _, key)| Ok(Credential { form: form(key.into()), header: None }));
         is_repeated |= carried.next().is_some();
         let kept = || {
-            parameters(query).filter(|(_, name, _)| !carries(name)).map(|(raw, ..)| raw).collect::<Vec<_>>().join("&")
+            read_parameters(query)
+                .filter(|(_, name, _)| !carries(name))
+                .map(|(raw, ..)| raw)
+                .collect::<Vec<_>>()
+                .join("&")
         };
         let changed_query = in_query.is_some().then(kept);
 
@@ -88,20 +96,6 @@ impl Carriers {
         };
         Presented { credential, changed_query }
     }
-}
-
-/// Each parameter of a query: as written, then its decoded name and value.
-pub(crate) fn parameters(query: Option<&str>) -> impl Iterator<Item = (&str, Cow<'_, str>, Cow<'_, str>)> {
-    fn decode(text: &str) -> Cow<'_, str> {
-        match text.contains('+') {
-            true => percent_decode_str(&text.replace('+', " ")).decode_utf8_lossy().into_owned().into(),
-            false => percent_decode_str(text).decode_utf8_lossy(),
-        }
-    }
-    query.into_iter().flat_map(|query| query.split('&')).filter(|raw| !raw.is_empty()).map(|raw| {
-        let (name, value) = raw.split_once('=').unwrap_or((raw, ""));
-        (raw, decode(name), decode(value))
-    })
 }
 
 impl Credential {
@@ -131,7 +125,7 @@ impl Credential {
             (Form::Bearer(start), Some((_, value))) => {
                 value.as_bytes().get(*start..).and_then(|rest| str::from_utf8(rest).ok()).unwrap_or_default()
             }
-            (Form::Bearer(_), None) => "",
+            (Form::Bearer(_), None) | (Form::Session(_) | Form::Certificate(_), _) => "",
             (Form::Key(secret) | Form::Carried(secret) | Form::Password { password: secret, .. }, _) => secret,
         }
     }
@@ -149,12 +143,32 @@ impl Credential {
     pub(crate) fn user(&self) -> Option<&str> {
         match &self.form {
             Form::Password { user, .. } => Some(user),
-            Form::Bearer(_) | Form::Key(_) | Form::Carried(_) => None,
+            _ => None,
         }
+    }
+
+    pub(crate) fn session(&self) -> Option<&Session> {
+        if let Form::Session(session) = &self.form { Some(session) } else { None }
+    }
+
+    pub(crate) fn is_certificate(&self) -> bool {
+        matches!(self.form, Form::Certificate(_))
     }
 
     pub(crate) fn header(&self) -> Option<&(HeaderName, HeaderValue)> {
         self.header.as_ref()
+    }
+}
+
+impl From<Session> for Credential {
+    fn from(session: Session) -> Self {
+        Self { form: Form::Session(Arc::new(session)), header: None }
+    }
+}
+
+impl From<Arc<Certificate>> for Credential {
+    fn from(certificate: Arc<Certificate>) -> Self {
+        Self { form: Form::Certificate(certificate), header: None }
     }
 }
 

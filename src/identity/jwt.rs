@@ -12,10 +12,10 @@ use super::key_set::Fingerprint;
 use super::remote_keys::RemoteKeys;
 use super::{AuthError, ClaimMap, KeySet, now};
 use crate::caller::Caller;
-use crate::upstream::Client;
+use crate::upstream::{Client, Trust};
 
 /// One `[jwt]` entry.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Issuer {
     pub(crate) name: String,
     pub(crate) issuer: String,
@@ -24,9 +24,10 @@ pub(crate) struct Issuer {
     /// Seconds by which the issuer's clock may differ from ours.
     pub(crate) leeway: u32,
     pub(crate) keys: KeySource,
+    pub(crate) trust: Trust,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) enum KeySource {
     Fixed(Arc<KeySet>),
     Remote(Arc<RemoteKeys>),

@@ -1,24 +1,37 @@
 //! Turns a credential into a [`Caller`], or says why not.
 
+mod accepted;
 mod api_keys;
+mod certificate;
 mod claims;
 mod credential;
+mod inquiry;
 mod jwt;
 mod key_set;
+mod openid;
 mod remote_keys;
+mod revocations;
+mod session;
 mod token_cache;
 
 use std::fmt::Debug;
-use std::hash::{DefaultHasher, Hash, Hasher};
+use std::path::Path;
 use std::pin::Pin;
 use std::sync::Arc;
 
-pub(crate) use api_keys::{KEY_PREFIX, KeyList, new_key};
+use http::HeaderValue;
+
+pub(crate) use accepted::{Accepted, KeyUse, Means};
+pub(crate) use api_keys::{KEY_PREFIX, KeyList, Keys, new_key, random_text};
+pub(crate) use certificate::{Authorities, Certificate, expiry};
 pub(crate) use claims::ClaimMap;
-pub(crate) use credential::{Carriers, Credential, Presented, parameters};
+pub(crate) use credential::{Carriers, Credential, Presented};
+pub(crate) use inquiry::{Inquirer, Protocol};
 pub(crate) use jwt::{Issuer, KeySource, token_error};
 pub(crate) use key_set::KeySet;
+pub(crate) use openid::{Attempt, OpenId, client_login};
 pub(crate) use remote_keys::{KeyUrl, RemoteKeySets, RemoteSettings};
+pub(crate) use session::{Proof, Seal, Session};
 pub(crate) use token_cache::TokenCache;
 
 use crate::caller::Caller;
@@ -45,80 +58,15 @@ pub(crate) trait OwnCredentials: Debug + Send + Sync {
     fn identify<'a>(&'a self, credential: &'a Credential, client: &'a Client) -> Identifying<'a>;
 }
 
-/// The credentials that one API takes.
-#[derive(Debug, Default)]
-pub(crate) struct Accepted {
-    issuers: Vec<Arc<Issuer>>,
-    /// Equal for equal lists of issuers, across reloads too.
-    issuers_id: u64,
-    keys: Option<KeyUse>,
-    own: Option<Arc<dyn OwnCredentials>>,
+impl AuthError {
+    const NOT_ASKED: Self = Self::Invalid("the credential was not checked, after too many failures from its address");
 }
 
-/// Which of the gateway's keys an API takes.
-#[derive(Debug)]
-pub(crate) struct KeyUse {
-    pub(crate) api: String,
-    pub(crate) is_only_api: bool,
-}
-
-impl Accepted {
-    pub(crate) fn new(issuers: Vec<Arc<Issuer>>, keys: Option<KeyUse>, own: Option<Arc<dyn OwnCredentials>>) -> Self {
-        let mut hasher = DefaultHasher::new();
-        issuers.hash(&mut hasher);
-        Self { issuers, issuers_id: hasher.finish(), keys, own }
-    }
-
-    /// Differs when an issuer is added, removed or read in another way.
-    pub(crate) fn issuers_id(&self) -> u64 {
-        self.issuers_id
-    }
-
-    pub(crate) fn issuer(&self, name: &str) -> Option<&Issuer> {
-        self.issuers.iter().map(Arc::as_ref).find(|issuer| issuer.name == name)
-    }
-
-    /// The first source that knows the credential decides; a bad credential is never tried on another.
-    pub(crate) async fn identify(
-        &self,
-        credential: &Credential,
-        keys: &KeyList,
-        tokens: &TokenCache,
-        client: &Client,
-    ) -> Result<Arc<Caller>, AuthError> {
-        let secret = credential.secret();
-        if credential.is_bearer()
-            && let Some(caller) = tokens.get(self.issuers_id, secret, &self.issuers)
-        {
-            return Ok(caller);
-        }
-        if let Some(known) = keys.identify(secret, self.keys.as_ref()) {
-            return known;
-        }
-        let claimed_issuer = credential.is_bearer().then(|| jwt::claimed_issuer(secret)).flatten();
-        let mut refusal = None;
-        for (at, issuer) in
-            self.issuers.iter().enumerate().filter(|(_, issuer)| Some(&issuer.issuer) == claimed_issuer.as_ref())
-        {
-            match Box::pin(issuer.verify(secret, client)).await {
-                Ok(verified) => return Ok(tokens.insert(self.issuers_id, secret, at, verified)),
-                Err(error) => drop(refusal.get_or_insert(error)),
-            }
-        }
-        let outcome = match (refusal, &self.own) {
-            (Some(refusal), _) => return Err(refusal),
-            (None, Some(own)) if !secret.starts_with(KEY_PREFIX) => own.identify(credential, client).await,
-            (None, _) if claimed_issuer.is_some() => Err(AuthError::Invalid("the token's issuer is not accepted")),
-            (None, _) => Err(AuthError::Invalid("the credential is not a known key or a valid token")),
-        };
-        match (outcome, claimed_issuer) {
-            (Err(AuthError::Invalid(why)), Some(issuer)) => Err(AuthError::Rejected(
-                why,
-                format!("it names the issuer `{issuer:.200}`, which is not in this API's `accept`"),
-            )),
-            (outcome, _) => outcome,
-        }
-    }
+/// The gateway's own token, from a file that may be replaced at any time.
+fn bearer_from(path: &Path) -> Result<HeaderValue, String> {
+    let token = std::fs::read_to_string(path).map_err(|error| format!("cannot read `{}`: {error}", path.display()))?;
+    let value = HeaderValue::try_from(format!("Bearer {}", token.trim_start_matches('\u{feff}').trim()));
+    value.map_err(|_| format!("`{}` does not hold one token", path.display()))
 }
 
 /// Seconds since 1970.

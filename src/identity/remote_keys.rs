@@ -2,7 +2,8 @@
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
@@ -12,7 +13,8 @@ use http::{Request, StatusCode};
 use serde::Deserialize;
 use tokio::time::Instant;
 
-use super::KeySet;
+use super::{KeySet, bearer_from};
+use crate::source::lock;
 use crate::upstream::{Client, Endpoint, Trust};
 
 /// Tokens with unknown keys cause at most one fetch in this time.
@@ -49,6 +51,15 @@ pub(crate) struct RemoteKeys {
     good: ArcSwapOption<(Arc<KeySet>, Instant)>,
     /// Held during a fetch, so that those who need one share it. Callers with known keys never touch it.
     schedule: tokio::sync::Mutex<Schedule>,
+    failures: AtomicU64,
+}
+
+/// How the fetching of one issuer's keys is going.
+pub(crate) struct KeySetHealth {
+    pub(crate) issuer: String,
+    /// `None` while there are no keys to check its tokens with.
+    pub(crate) age: Option<Duration>,
+    pub(crate) failures: u64,
 }
 
 #[derive(Debug, Default)]
@@ -62,18 +73,35 @@ impl RemoteKeySets {
     pub(crate) fn get(&self, settings: RemoteSettings) -> Arc<RemoteKeys> {
         let mut hasher = DefaultHasher::new();
         (&settings.issuer, &settings.url, &settings.token_file, settings.refresh, settings.max_age).hash(&mut hasher);
-        let mut sets = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut sets = lock(&self.0);
         let slot = sets.entry(hasher.finish()).or_default();
         slot.upgrade().unwrap_or_else(|| {
-            let keys = Arc::new(RemoteKeys { settings, good: ArcSwapOption::empty(), schedule: Default::default() });
+            let keys = Arc::new(RemoteKeys {
+                settings,
+                good: ArcSwapOption::empty(),
+                schedule: Default::default(),
+                failures: 0.into(),
+            });
             *slot = Arc::downgrade(&keys);
             keys
         })
     }
 
+    pub(crate) fn health(&self) -> Vec<KeySetHealth> {
+        let health = |keys: Arc<RemoteKeys>| KeySetHealth {
+            issuer: keys.settings.issuer.clone(),
+            age: keys.current().and(keys.good.load().as_ref().map(|good| good.1.elapsed())),
+            failures: keys.failures.load(Ordering::Relaxed),
+        };
+        let mut all: Vec<_> = lock(&self.0).values().filter_map(Weak::upgrade).map(health).collect();
+        all.sort_by(|a, b| (&a.issuer, a.age).cmp(&(&b.issuer, b.age)));
+        all.dedup_by(|a, b| a.issuer == b.issuer);
+        all
+    }
+
     /// Starts each fetch that is due, and returns at once.
     pub(crate) fn refresh_due(&self, client: &Client) {
-        let mut sets = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut sets = lock(&self.0);
         sets.retain(|_, keys| keys.strong_count() > 0);
         for keys in sets.values().filter_map(Weak::upgrade) {
             let client = client.clone();
@@ -89,6 +117,11 @@ impl RemoteKeySets {
 }
 
 impl RemoteKeys {
+    pub(crate) fn server(&self) -> &Endpoint {
+        let (KeyUrl::Direct(endpoint) | KeyUrl::Discovery(endpoint)) = &self.settings.url;
+        endpoint
+    }
+
     /// The last good keys, unless they are too old to trust.
     pub(super) fn current(&self) -> Option<Arc<KeySet>> {
         let good = self.good.load();
@@ -130,6 +163,7 @@ impl RemoteKeys {
                 let outcome = if self.current().is_some() { "the last good ones stay" } else { "its tokens get 503" };
                 tracing::warn!("cannot fetch the keys of {issuer}, so {outcome}: {cause}");
                 schedule.failures += 1;
+                self.failures.fetch_add(1, Ordering::Relaxed);
                 (RETRY_GAP * schedule.failures).min(LONGEST_RETRY_GAP).min(self.settings.refresh)
             }
         };
@@ -168,9 +202,7 @@ impl RemoteKeys {
         let mut request =
             Request::get(endpoint.path_and_query()).header("accept", "application/json, application/jwk-set+json, */*");
         if let Some(path) = &self.settings.token_file {
-            let token =
-                std::fs::read_to_string(path).map_err(|error| format!("cannot read `{}`: {error}", path.display()))?;
-            request = request.header("authorization", format!("Bearer {}", token.trim()));
+            request = request.header("authorization", bearer_from(path)?);
         }
         match client.fetch(endpoint, request, Bytes::new()).await {
             Ok((StatusCode::OK, body)) => Ok(body),

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Method, StatusCode};
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 
 use super::{Stop, json, reply};
@@ -17,12 +16,6 @@ pub(crate) struct Asker {
     link: Option<(Client, Arc<Upstream>)>,
     /// The caller's credential, for an API whose upstream takes no other.
     presented: Option<(HeaderName, HeaderValue)>,
-}
-
-/// Spells a value so that it is one segment of a path, or one parameter's name or value, and never syntax.
-pub(crate) fn encode(value: &str) -> String {
-    const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
-    utf8_percent_encode(value, RESERVED).to_string()
 }
 
 impl Asker {

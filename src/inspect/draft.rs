@@ -5,7 +5,6 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue, Method, Uri};
-use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper::body::Body;
 use serde_json::Value;
 
@@ -38,7 +37,12 @@ pub(crate) struct Draft {
     query: Option<Option<String>>,
     /// `None` where there is no request but only a question about one.
     body: Option<Outgoing>,
+    /// The body as the client sent it, once it has been read.
+    received: Option<Bytes>,
 }
+
+/// The head of a request before it was inspected.
+pub(crate) struct Untouched(HeaderMap, Option<Option<String>>);
 
 impl Draft {
     pub(crate) fn new(method: Method, uri: Uri, headers: HeaderMap, body: Option<Outgoing>) -> Self {
@@ -53,6 +57,7 @@ impl Draft {
             uri,
             query: None,
             body,
+            received: None,
         }
     }
 
@@ -79,6 +84,28 @@ impl Draft {
         self.body.as_ref().is_some_and(|body| !body.is_end_stream())
     }
 
+    pub(crate) fn untouched(&self) -> Untouched {
+        Untouched(self.headers.clone(), self.query.clone())
+    }
+
+    /// Takes back whatever inspection has changed.
+    pub(crate) fn restore(&mut self, Untouched(headers, query): Untouched) {
+        (self.headers, self.query, self.path) = (headers, query, None);
+        if let Some(received) = self.received.clone() {
+            self.body = Some(Outgoing::Whole(received));
+        }
+    }
+
+    /// The body as the client sent it, unless it is longer than `limit`.
+    pub(crate) async fn received(&mut self, limit: usize) -> Result<Option<Bytes>, Stop> {
+        if self.received.is_none() {
+            let reading = self.body.as_mut().ok_or(Stop::Offline)?.read_ahead(limit);
+            let read = tokio::time::timeout(BODY_TIMEOUT, reading).await.ok().and_then(Result::ok);
+            self.received = read.ok_or_else(|| Stop::BadRequest("the body did not arrive whole".into()))?;
+        }
+        Ok(self.received.clone().filter(|body| body.len() <= limit))
+    }
+
     /// The whole body, up to the API's limit.
     pub(crate) async fn bytes(&mut self) -> Result<Bytes, Stop> {
         let body = self.body.as_mut().ok_or(Stop::Offline)?;
@@ -91,12 +118,7 @@ impl Draft {
         if self.headers.get_all(CONTENT_ENCODING).iter().any(|coding| coding != "identity") {
             return Err(Stop::Unsupported("uncompressed"));
         }
-        let reading = Limited::new(std::mem::take(body), self.max_body).collect();
-        let bytes = match tokio::time::timeout(BODY_TIMEOUT, reading).await {
-            Ok(Ok(collected)) => collected.to_bytes(),
-            Ok(Err(error)) if error.is::<LengthLimitError>() => return Err(Stop::TooLarge(self.max_body)),
-            _ => return Err(Stop::BadRequest("the body did not arrive whole".into())),
-        };
+        let bytes = self.received(self.max_body).await?.ok_or(Stop::TooLarge(self.max_body))?;
         self.body = Some(Outgoing::Whole(bytes.clone()));
         Ok(bytes)
     }
@@ -136,7 +158,7 @@ impl Draft {
     }
 
     /// The `Content-Type` without its parameters, in lower case.
-    pub(super) fn media_type(&self) -> Option<String> {
+    pub(crate) fn media_type(&self) -> Option<String> {
         let whole = String::from_utf8_lossy(self.headers.get(CONTENT_TYPE)?.as_bytes());
         whole.split(';').next().map(|kind| kind.trim().to_ascii_lowercase())
     }

@@ -2,8 +2,9 @@
 
 use serde_json::Value;
 
-use super::{Asker, Draft, Stop, encode, json};
+use super::{Asker, Draft, Stop, json};
 use crate::gate::{Findings, Routed};
+use crate::route::encode;
 use crate::route::{Lookup, Origin, Template, Variable};
 
 /// What the variables of some templates stand for in one request.
@@ -130,9 +131,9 @@ pub(super) fn name(value: &Value) -> Option<String> {
 
 /// Some servers let a parameter replace the body's field of the same name.
 pub(super) fn refuse_in_query<'a>(mut fields: impl Iterator<Item = &'a str>, draft: &Draft) -> Result<(), Stop> {
-    let names: Vec<_> = crate::identity::parameters(draft.query())
+    let names: Vec<_> = crate::route::read_parameters(draft.query())
         .flat_map(|(raw, ..)| raw.split(';'))
-        .flat_map(|raw| crate::identity::parameters(Some(raw)))
+        .flat_map(|raw| crate::route::read_parameters(Some(raw)))
         .collect();
     match fields.find(|field| names.iter().any(|(_, name, _)| super::parameters::looks_like(name, field))) {
         Some(field) => Err(Stop::BadRequest(format!("`{field}` belongs in the body, and not in the query"))),

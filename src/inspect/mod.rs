@@ -18,16 +18,16 @@ use std::pin::Pin;
 use bytes::Bytes;
 use http::StatusCode;
 
-pub(crate) use asker::{Asker, encode};
+pub(crate) use asker::Asker;
 pub(crate) use draft::Draft;
-pub(crate) use parameters::{FORM, spell_parameters};
+pub(crate) use parameters::FORM;
 pub(crate) use reply::{LineFilter, filter_lines, rewrite};
 pub(crate) use rows::{expect_rows, filter_rows};
 
 use crate::filter::Filter;
 use crate::gate::{Findings, Permit, Routed};
 use crate::policy::Standing;
-use crate::route::{Finds, Hook, Pushdown};
+use crate::route::{Finds, Hook, Pushdown, Route};
 use crate::upstream::UpstreamError;
 
 /// Why a request goes no further. No text in it may hold a secret, or anything about an object that is hidden.
@@ -66,6 +66,9 @@ pub(crate) struct Handler {
     pub(crate) hook: Hook,
     /// As a route's `handler`, it keeps to the caller's [`Standing::max_duration`].
     pub(crate) limits_duration: bool,
+    /// It changes nothing and meets no restriction: it only refuses what the upstream would mishandle. So behind an
+    /// ingress it checks what it is shown, and its route can be used.
+    pub(crate) only_screens: bool,
     /// Runs before the decision, unless the hook finds nothing. It must leave in the draft exactly what it read.
     pub(crate) find: for<'a> fn(&'a Routed<'a>, &'a Standing<'a>, &'a mut Draft, &'a Asker) -> Step<'a, Findings>,
     /// Runs after the decision, and before the request is recorded and sent.
@@ -100,6 +103,7 @@ impl Handler {
                 accepts: |_| Err("its `query` is not a dialect".into()),
             },
             limits_duration: false,
+            only_screens: false,
             find: |_, _, _, _| Box::pin(async { Ok(Findings::default()) }),
             prepare: |_, _, _| Box::pin(async { Ok(Plan::default()) }),
         }
@@ -179,6 +183,13 @@ pub(crate) async fn find(
 pub(crate) fn has_work(permit: &Permit) -> bool {
     let traits = &permit.route().traits;
     permit.obligation().filter().is_some() || traits.handler.is_some() || traits.visible.is_some()
+}
+
+/// Whether every request on the route must be read or changed, which an ingress that only asks cannot do.
+pub(crate) fn needs_proxy(route: &Route, handlers: Handlers) -> bool {
+    let is_changed = |hook: Hook| handlers(hook.name).is_none_or(|handler| !handler.only_screens);
+    let traits = &route.traits;
+    traits.finds() != Finds::Nothing || traits.visible.is_some() || traits.handler.is_some_and(is_changed)
 }
 
 /// Runs the route's handler, then meets the permit's obligation in each way that the route names.

@@ -2,8 +2,9 @@
 
 use http::Method;
 
-use super::{Draft, Stop, encode};
-use crate::identity::parameters as decode;
+use super::{Draft, Stop};
+use crate::route::read_parameters as decode;
+use crate::route::spell_parameters;
 
 pub(crate) const FORM: &str = "application/x-www-form-urlencoded";
 
@@ -113,12 +114,6 @@ impl Draft {
             _ => Err(Stop::Unsupported("JSON, or the URL-encoded form of a POST")),
         }
     }
-}
-
-/// As a query or a form has them.
-pub(crate) fn spell_parameters(all: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<str>)>) -> String {
-    let pairs = all.into_iter().map(|(name, value)| format!("{}={}", encode(name.as_ref()), encode(value.as_ref())));
-    pairs.collect::<Vec<_>>().join("&")
 }
 
 /// Whether some server would take `other` for `name`.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use indexmap::IndexMap;
 
-use super::Resources;
+use super::{Rate, Resources};
 use crate::filter::{ClaimPath, Columns, Filter, Text};
 use crate::source::{Located, Place};
 
@@ -52,6 +52,8 @@ pub(crate) struct Role {
     pub(crate) restrictions: Vec<(String, Located<Filter>)>,
     /// The longest time for which a holder may make something last. Of several roles, the longest counts.
     pub(crate) max_duration: Option<Located<Duration>>,
+    /// The most requests of one holder. Of several roles, the highest counts.
+    pub(crate) rate: Option<Rate>,
     /// Lifts every role's `confine`, named restrictions and `max_duration`.
     pub(crate) unrestricted: bool,
     /// Built in: it can be assigned, but not changed or redefined.
@@ -136,6 +138,7 @@ impl Role {
             confine: None,
             restrictions: Vec::new(),
             max_duration: None,
+            rate: None,
             unrestricted: false,
             protected: false,
             keeps_default: false,

@@ -4,7 +4,7 @@ use std::fmt;
 
 use super::{Assignment, Grant, Policy, Question, Role, Standing, Via};
 use crate::filter::Text;
-use crate::source::closest;
+use crate::source::{Place, closest};
 
 /// The grant nearest to one that a caller lacks.
 #[derive(Debug)]
@@ -51,7 +51,35 @@ impl<'a> Standing<'a> {
     }
 }
 
+impl<'a> Standing<'a> {
+    /// Every grant held that would answer the question, whichever of them decides it.
+    pub(crate) fn grants_for(&self, question: Question) -> Vec<&'a Grant> {
+        let policy = self.policy();
+        let names = policy.satisfiers(policy.current_name(question.permission));
+        let lineage = policy.definition().resources.lineage(question.resource, question.parent);
+        let roles = self.roles().filter_map(|(role, _)| policy.by_name.get(&role.name.value));
+        let reaches = |grant: &&Grant| {
+            grant.within.as_ref().is_none_or(|within| within.holds(&lineage, self.caller().map(|caller| caller as _)))
+        };
+        roles.flat_map(|role| policy.grants(*role, &names)).filter(reaches).collect()
+    }
+}
+
 impl Policy {
+    /// Each role's name, with one of its holders and where that is said.
+    pub(crate) fn all_holders(&self) -> impl Iterator<Item = (&str, String, &Place)> {
+        let definition = self.definition();
+        let special = [(&definition.default_role, "tokens with no other role"), (&definition.guest_role, "guests")];
+        let special = special
+            .into_iter()
+            .filter_map(|(role, holder)| role.as_ref().map(|role| (role.as_str(), holder.into(), &role.place)));
+        definition
+            .assignments
+            .iter()
+            .map(|assignment: &Assignment| (assignment.role.as_str(), assignment.whom(), &assignment.place))
+            .chain(special)
+    }
+
     /// A role and its ancestors, nearest first.
     pub(crate) fn lineage<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a Role> + use<'a> {
         let positions = std::iter::successors(self.by_name.get(name).copied(), |at| self.indexes.get(*at)?.parent);

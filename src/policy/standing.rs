@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 
 use super::resource::Lineage;
 use super::verdict::{Allowed, Basis, Denied, Question};
-use super::{Assignment, Grant, Holder, Policy, Role, covers};
+use super::{Assignment, Grant, Holder, Policy, Rate, Role, covers};
 use crate::caller::{Caller, ScopeUse, UPSTREAM};
 use crate::filter::{Filter, Reach, Values};
 use crate::source::Located;
@@ -87,11 +87,9 @@ impl Policy {
         Standing { policy: self, caller: Some(caller), held, possible }
     }
 
-    /// What one role and its ancestors come to, whoever holds them.
-    pub(crate) fn standing_of<'a>(&'a self, role: &Role) -> Standing<'a> {
-        let mut held = Vec::new();
-        self.by_name.get(&role.name.value).into_iter().for_each(|role| self.hold(*role, Via::Asked, &mut held));
-        Standing { policy: self, caller: None, held, possible: Vec::new() }
+    /// What one role and its ancestors come to, whoever holds them. A `stand_in` gives filters their values.
+    pub(crate) fn standing_of<'a>(&'a self, role: &Role, stand_in: Option<&'a Caller>) -> Standing<'a> {
+        Standing { policy: self, caller: stand_in, held: Vec::new(), possible: Vec::new() }.with(role)
     }
 
     /// Adds a role and its ancestors. Each is bound by its own `restrict`, or else by that of the role it came through.
@@ -109,6 +107,18 @@ impl Policy {
 }
 
 impl<'a> Standing<'a> {
+    /// As it would be if the role were assigned to the caller.
+    pub(crate) fn with(mut self, role: &Role) -> Self {
+        self.held.retain(|held| role.keeps_default || !matches!(held.via, Via::Default));
+        let policy = self.policy;
+        policy
+            .by_name
+            .get(&role.name.value)
+            .into_iter()
+            .for_each(|role| policy.hold(*role, Via::Asked, &mut self.held));
+        self
+    }
+
     pub(crate) fn ask(&self, question: Question) -> Result<Allowed<'a>, Denied<'a>> {
         self.ask_with(question, false)
     }
@@ -210,6 +220,13 @@ impl<'a> Standing<'a> {
         }
         let limit = |held: &Held| held.role.max_duration.as_ref().map(|limit| limit.value);
         self.held.iter().filter_map(limit).max().or_else(|| self.possible.iter().filter_map(limit).min())
+    }
+
+    /// The most requests that the caller may make. Roles in doubt count as for [`Self::max_duration`].
+    pub(crate) fn rate(&self) -> Option<Rate> {
+        let rate = |held: &Held| held.role.rate;
+        let highest = self.held.iter().filter_map(rate).min_by_key(|rate| rate.gap());
+        highest.or_else(|| self.possible.iter().filter_map(rate).max_by_key(|rate| rate.gap()))
     }
 
     /// ORs one filter over the roles that have it. `None` if no role says anything.

@@ -88,8 +88,8 @@ pub(crate) struct LoginSettings {
     pub(crate) secret: SecretString,
     pub(crate) username: Option<String>,
     pub(crate) audience: Option<String>,
-    /// The upstream's URL as it was written.
-    pub(crate) url: String,
+    /// The upstream's URLs as they were written.
+    pub(crate) urls: Vec<String>,
     pub(crate) endpoint: Endpoint,
     /// The names in the API's `accept`.
     pub(crate) accepted: Vec<String>,

@@ -2,6 +2,7 @@
 
 mod path;
 mod pattern;
+mod query;
 mod restriction;
 mod table;
 mod template;
@@ -12,6 +13,7 @@ use http::Method;
 
 pub(crate) use path::{CanonicalPath, PathError};
 pub(crate) use pattern::{Methods, Params, Pattern};
+pub(crate) use query::{encode, read_parameters, spell_parameters};
 pub(crate) use restriction::{
     AlsoRequire, BodyCheck, Finds, Hook, Lookup, Pushdown, Restriction, Rows, Several, Visible, parameters,
 };
@@ -64,6 +66,10 @@ pub(crate) struct Traits {
     pub(crate) resource_type: Option<String>,
     /// The field of the reply that names a new object, for the audit record.
     pub(crate) reply_id: Option<String>,
+    /// Where the reply lists the objects that a bulk change touched.
+    pub(crate) reply_ids: Option<JsonPath>,
+    /// The fields of a JSON body that choose the objects, for the audit record.
+    pub(crate) filter_fields: Vec<String>,
     /// The positions of the variables that no record may hold.
     pub(crate) secret: Vec<usize>,
 }
@@ -89,6 +95,11 @@ impl Category {
 }
 
 impl Traits {
+    /// Whether the audit record takes something from the reply.
+    pub(crate) fn reads_ids(&self) -> bool {
+        self.reply_id.is_some() || self.reply_ids.is_some()
+    }
+
     /// What must be found out, beyond the path, before a request can be decided.
     pub(crate) fn finds(&self) -> Finds {
         let by_handler = self.handler.map_or(Finds::Nothing, |hook| hook.finds);

@@ -97,6 +97,28 @@ impl Pattern {
         theirs.next().is_none()
     }
 
+    /// A path that both patterns match, with `_` wherever any text would do.
+    pub(crate) fn sample_with(&self, other: &Self) -> Option<String> {
+        let (mut ours, mut theirs, mut path) = (self.segments.as_slice(), other.segments.as_slice(), String::new());
+        let sample = |segment: &Segment| match segment {
+            Segment::Literal(text) => text.clone(),
+            Segment::Variable { before, after } => format!("{before}_{after}"),
+            Segment::Rest => "_".into(),
+        };
+        let takes = |segment: &Segment, text: &str| match segment {
+            Segment::Literal(own) => own == text,
+            Segment::Variable { before, after } => between(text, before, after).is_some(),
+            Segment::Rest => true,
+        };
+        while let (Some((a, after_a)), Some((b, after_b))) = (ours.split_first(), theirs.split_first()) {
+            let text = [sample(a), sample(b)].into_iter().find(|text| takes(a, text) && takes(b, text))?;
+            path.extend(["/", &super::encode(&text)]);
+            let goes_on = |own: &Segment, other: &Segment| *own == Segment::Rest && *other != Segment::Rest;
+            (ours, theirs) = (if goes_on(a, b) { ours } else { after_a }, if goes_on(b, a) { theirs } else { after_b });
+        }
+        ours.iter().chain(theirs).all(|segment| *segment == Segment::Rest).then_some(path)
+    }
+
     /// The fixed segment that comes last before a variable, and the number of segments before that variable.
     pub(crate) fn lead_of(&self, variable: usize) -> Option<(Option<&str>, usize)> {
         let variables = self.segments.iter().enumerate().filter(|(_, segment)| !matches!(segment, Segment::Literal(_)));

@@ -80,6 +80,15 @@ impl Routes {
         self.routes.iter()
     }
 
+    /// Whether a lenient server might take the path, under any method, for that of a route which `picks` chooses.
+    pub(crate) fn resembles(&self, path: &CanonicalPath, picks: impl Fn(&Route) -> bool) -> bool {
+        let segments = path.segments();
+        let folded: Vec<_> =
+            segments.iter().map(|segment| fold(segment)).filter(|segment| !segment.is_empty()).collect();
+        let serves = |candidates: &[usize]| candidates.iter().filter_map(|at| self.routes.get(*at)).any(&picks);
+        self.lenient.find(&folded, &serves).is_some()
+    }
+
     /// Fails where the upstream might take the path for another route than the one that it matches.
     pub(crate) fn find<'a>(
         &'a self,

@@ -60,6 +60,11 @@ impl Template {
         Ok(Self { pieces })
     }
 
+    /// The text before the first variable.
+    pub(crate) fn lead(&self) -> &str {
+        self.pieces.first().map_or("", |(text, _)| text)
+    }
+
     pub(crate) fn origins(&self) -> impl Iterator<Item = &Origin> {
         self.pieces.iter().filter_map(|(_, variable)| Some(&variable.as_ref()?.origin))
     }

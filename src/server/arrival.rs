@@ -1,8 +1,11 @@
 //! A request as it came in, and who sent it.
 
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Instant;
 
 use http::header::{HOST, ORIGIN, TRANSFER_ENCODING, USER_AGENT};
+use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Uri, Version};
 use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
@@ -10,17 +13,21 @@ use ipnet::IpNet;
 
 use super::refusal::Refusal;
 use crate::audit::new_id;
+use crate::config::{Door, Server};
+use crate::identity::Certificate;
 use crate::inspect::Draft;
-use crate::upstream::{X_FORWARDED_FOR, X_REQUEST_ID, wants_websocket};
+use crate::upstream::{Outgoing, X_FORWARDED_FOR, X_REQUEST_ID, wants_websocket};
 
 const MAX_URL_BYTES: usize = 32 << 10;
+const TRACEPARENT: HeaderName = HeaderName::from_static("traceparent");
 
 /// The other end of a connection.
-#[derive(Clone)]
 pub(super) struct Peer {
-    address: IpAddr,
+    pub(super) address: IpAddr,
+    pub(super) door: Door,
     text: HeaderValue,
     is_tls: bool,
+    certificate: Option<Arc<Certificate>>,
 }
 
 pub(super) struct Arrival {
@@ -28,6 +35,8 @@ pub(super) struct Arrival {
     pub(super) draft: Draft,
     /// Present if the client asks for a WebSocket.
     pub(super) upgrade: Option<OnUpgrade>,
+    /// Why the request is refused before it is looked at.
+    pub(super) fault: Option<Refusal<'static>>,
 }
 
 /// What is kept of a request after its headers and body have gone to the upstream.
@@ -48,23 +57,34 @@ pub(super) struct Facts {
     pub(super) origin: Option<HeaderValue>,
     pub(super) user_agent: Option<HeaderValue>,
     pub(super) client_request_id: Option<HeaderValue>,
+    /// The W3C trace context, which goes on to the upstream as it is.
+    pub(super) trace: Option<HeaderValue>,
+    pub(super) certificate: Option<Arc<Certificate>>,
+    pub(super) wants_websocket: bool,
+    pub(super) door: Door,
+    pub(super) arrived: Instant,
     peer: IpAddr,
 }
 
 impl Peer {
-    pub(super) fn new(address: IpAddr, is_tls: bool) -> Self {
-        Self { address, text: header_value(&address.to_string()), is_tls }
+    pub(super) fn new(address: IpAddr, door: Door, is_tls: bool, certificate: Option<Certificate>) -> Self {
+        Self { address, door, text: header_value(&address.to_string()), is_tls, certificate: certificate.map(Arc::new) }
     }
 }
 
 impl Arrival {
-    pub(super) fn new(request: Request<Incoming>, peer: &Peer) -> Self {
-        let (mut head, body) = request.into_parts();
-        let asks_upgrade =
+    pub(super) fn new(request: Request<Incoming>, peer: &Peer, server: &Server) -> Self {
+        let (head, body) = request.into_parts();
+        Self::of(head, Some(body.into()), peer, server)
+    }
+
+    /// With no `body`, it is a request that an ingress has described.
+    pub(super) fn of(mut head: Parts, body: Option<Outgoing>, peer: &Peer, server: &Server) -> Self {
+        let wants_websocket =
             head.version == Version::HTTP_11 && head.method == Method::GET && wants_websocket(&head.headers);
         let header = |name| head.headers.get(name).cloned();
         let host = head.uri.authority().map(|authority| header_value(authority.as_str())).or_else(|| header(HOST));
-        let facts = Facts {
+        let mut facts = Facts {
             id: header_value(new_id().hyphenated().encode_lower(&mut uuid::Uuid::encode_buffer())),
             scheme: HeaderValue::from_static(if peer.is_tls { "https" } else { "http" }),
             public_host: host.clone(),
@@ -73,19 +93,37 @@ impl Arrival {
             origin: header(ORIGIN),
             user_agent: header(USER_AGENT),
             client_request_id: header(X_REQUEST_ID),
+            trace: header(TRACEPARENT),
+            certificate: peer.certificate.clone(),
+            wants_websocket,
+            door: peer.door,
+            arrived: Instant::now(),
             peer: peer.address,
             method: head.method.clone(),
             uri: head.uri.clone(),
             selector: None,
         };
-        let upgrade = asks_upgrade.then(|| head.extensions.remove()).flatten();
-        Self { facts, draft: Draft::new(head.method, head.uri, head.headers, Some(body.into())), upgrade }
+        facts.follow_proxies(&head.headers, &server.trusted_proxies);
+        let upgrade = wants_websocket.then(|| head.extensions.remove()).flatten();
+        Self { facts, draft: Draft::new(head.method, head.uri, head.headers, body), upgrade, fault: None }
     }
 }
 
 impl Facts {
+    /// The ids of the trace and of the span that sent the request, if `traceparent` is well formed.
+    pub(super) fn trace_ids(&self) -> Option<(&str, &str)> {
+        let mut parts = self.trace.as_ref()?.to_str().ok()?.split('-');
+        let mut next = |length| {
+            parts.next().filter(|part| {
+                part.len() == length && part.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
+            })
+        };
+        let (version, trace, span, _flags) = (next(2)?, next(32)?, next(16)?, next(2)?);
+        (version != "ff" && [trace, span].iter().all(|id| id.contains(|digit| digit != '0'))).then_some((trace, span))
+    }
+
     /// Takes the word of a trusted proxy. The client is the rightmost address that is not one.
-    pub(super) fn follow_proxies(&mut self, headers: &HeaderMap, trusted: &[IpNet]) {
+    fn follow_proxies(&mut self, headers: &HeaderMap, trusted: &[IpNet]) {
         let is_trusted = |address: &IpAddr| trusted.iter().any(|network| network.contains(address));
         if !is_trusted(&self.peer) {
             return;
@@ -149,7 +187,7 @@ fn is_host(text: &[u8]) -> bool {
     text.len() <= 300 && text.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-._:[]".contains(byte))
 }
 
-fn header_value(text: &str) -> HeaderValue {
+pub(super) fn header_value(text: &str) -> HeaderValue {
     HeaderValue::from_str(text).unwrap_or(HeaderValue::from_static("?"))
 }
 

@@ -5,18 +5,24 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
+use http::HeaderMap;
+use http_body_util::Either;
 use http_body_util::channel::Channel;
-use http_body_util::{Either, Full};
 use hyper::body::{Frame, SizeHint};
 use tokio::time::{Instant, Sleep, sleep};
 
 use crate::upstream::{BoxError, Reply};
 
+const PIECE_BYTES: usize = 64 << 10;
+
 /// The upstream's own body, or the lines of it that a filter has kept.
 pub(super) type Source = Either<Reply, Channel<Bytes, BoxError>>;
 
 pub(super) enum Body {
-    Whole(Full<Bytes>),
+    /// It goes out in pieces, so that a slow reader is seen to move.
+    Whole(Bytes),
+    /// A gRPC message, and the trailers that end it.
+    Call(Option<Bytes>, Option<Box<HeaderMap>>),
     /// The upstream's, passed on frame by frame. It is read only as fast as the client takes it.
     Relayed(Relay),
 }
@@ -47,7 +53,7 @@ impl Default for Body {
 
 impl From<Bytes> for Body {
     fn from(bytes: Bytes) -> Self {
-        Self::Whole(Full::new(bytes))
+        Self::Whole(bytes)
     }
 }
 
@@ -83,21 +89,28 @@ impl hyper::body::Body for Body {
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         match &mut *self {
-            Self::Whole(whole) => Pin::new(whole).poll_frame(cx).map_err(Into::into),
+            Self::Whole(rest) => {
+                Poll::Ready((!rest.is_empty()).then(|| Ok(Frame::data(rest.split_to(rest.len().min(PIECE_BYTES))))))
+            }
+            Self::Call(message, trailers) => Poll::Ready(
+                message.take().map(Frame::data).or_else(|| Some(Frame::trailers(*trailers.take()?))).map(Ok),
+            ),
             Self::Relayed(relay) => relay.poll(cx),
         }
     }
 
     fn is_end_stream(&self) -> bool {
         match self {
-            Self::Whole(whole) => whole.is_end_stream(),
+            Self::Whole(rest) => rest.is_empty(),
+            Self::Call(_, trailers) => trailers.is_none(),
             Self::Relayed(relay) => relay.reply.is_end_stream(),
         }
     }
 
     fn size_hint(&self) -> SizeHint {
         match self {
-            Self::Whole(whole) => whole.size_hint(),
+            Self::Whole(rest) => SizeHint::with_exact(rest.len() as u64),
+            Self::Call(..) => SizeHint::default(),
             Self::Relayed(relay) => relay.reply.size_hint(),
         }
     }

@@ -9,12 +9,13 @@ use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
 
 use super::arrival::{Facts, text};
 use super::body::Body;
-use crate::config::Api;
+use crate::config::{Api, Door};
 use crate::gate::Routed;
 
 /// Answers the preflight of a configured origin. Any other `OPTIONS` is an ordinary request.
 pub(super) fn preflight(api: &Api, facts: &Facts, headers: &HeaderMap) -> Option<Response<Body>> {
-    if facts.method != Method::OPTIONS {
+    // To an ingress, any answer in the 200s means that it may forward the request.
+    if facts.method != Method::OPTIONS || facts.door != Door::Proxy {
         return None;
     }
     let method = headers.get(ACCESS_CONTROL_REQUEST_METHOD)?;

@@ -10,15 +10,18 @@ use hyper::body::Body as _;
 use serde_json::Value;
 
 use super::body::Body;
+use super::entry::Touched;
 use super::stream::{self, Admission, Long};
 use super::ticket::Ticket;
+use super::way::Refused;
 use crate::caller::UPSTREAM;
+use crate::config::Api;
 use crate::identity::Credential;
 use crate::inspect::{self, Draft, Plan, Stop, json};
-use crate::upstream::{Forward, Reply, Upstream, UpstreamError};
+use crate::upstream::{Forward, Reply, UpstreamError};
 
-/// A reply is searched for the id of a new object only up to this size.
-const MAX_PEEK_BYTES: u64 = 256 << 10;
+/// A reply is searched for the ids of objects only up to this size.
+const MAX_PEEK_BYTES: u64 = 2 << 20;
 
 /// How a request's way ends.
 pub(super) enum Outcome {
@@ -27,20 +30,15 @@ pub(super) enum Outcome {
     Long(Box<Long>),
 }
 
-pub(super) async fn deliver(
-    ticket: Ticket<'_>,
-    upstream: &Upstream,
-    draft: &mut Draft,
-    plan: Plan,
-    websocket: bool,
-) -> Result<Outcome, Box<Response<Body>>> {
+pub(super) async fn deliver(ticket: Ticket<'_>, api: &Api, draft: &mut Draft, plan: Plan) -> Result<Outcome, Refused> {
+    let Some(upstream) = &api.upstream else { return Err(ticket.fail(Stop::unserved())) };
     if let Some((status, content_type, body)) = plan.answer {
         let mut response = Response::new(body);
         *response.status_mut() = status;
         response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
         return Ok(close_whole(ticket, response));
     }
-    let (permit, facts) = (ticket.permit(), ticket.facts());
+    let (permit, facts) = (ticket.permit, ticket.scene.facts);
     let is_upstreams = permit.standing().caller().is_some_and(|caller| caller.source == UPSTREAM);
     let (headers, body) = draft.take();
     let forward = Forward {
@@ -48,7 +46,8 @@ pub(super) async fn deliver(
         path: draft.path.as_ref(),
         query: draft.query(),
         body,
-        websocket,
+        // Nothing in a WebSocket is inspected, so none is opened where something has to be.
+        websocket: facts.wants_websocket && (permit.is_waived() || !inspect::has_work(permit)),
         needs_body: plan.reads_reply(),
         request_id: facts.id.clone(),
         client_address: facts.address.clone(),
@@ -57,13 +56,13 @@ pub(super) async fn deliver(
         presented: draft.credential.as_ref().and_then(Credential::header),
         own_key: draft.credential.as_ref().filter(|_| is_upstreams).and_then(Credential::key),
     };
-    let response = match upstream.forward(ticket.client(), permit, forward).await {
+    let response = match upstream.forward(&ticket.scene.worker.client, permit, forward).await {
         Ok(response) => response,
         Err(error) => return Err(ticket.fail(error.into())),
     };
 
     if !plan.rewrites.is_empty()
-        || (permit.route().traits.reply_id.is_some() && plan.lines.is_none() && is_worth_a_peek(&response))
+        || (permit.route().traits.reads_ids() && plan.lines.is_none() && is_worth_a_peek(&response))
     {
         let whole = match plan.rewrites.is_empty() {
             true => Box::pin(peek(response, upstream.timeout)).await,
@@ -81,27 +80,35 @@ pub(super) async fn deliver(
             Err(stop) => return Err(ticket.fail(stop)),
         },
     };
-    let (findings, idle_timeout) = (ticket.findings(), upstream.idle_timeout);
-    let response = ticket.close(response, None);
+    let (findings, idle_timeout) = (ticket.scene.findings, upstream.idle_timeout);
+    let response = ticket.close(response, Touched::default());
     if !stream::is_long(&response) {
         return Ok(Outcome::Done(response.map(|reply| Body::relay(reply, idle_timeout, None))));
     }
     let (api, reach) = (permit.request().gate().name.clone(), permit.reach().clone());
-    let admission = Admission { credential: draft.credential.take(), api, reach, findings: findings.cloned() };
+    let (credential, is_waived) = (draft.credential.take(), permit.is_waived());
+    let admission = Admission { credential, api, reach, is_waived, findings: findings.cloned() };
     Ok(Outcome::Long(Box::new(Long { response, idle_timeout, admission })))
 }
 
-/// Records the outcome, with the id of the object that the request made if the reply names it.
+/// Records the outcome, with the ids of the objects that the request made or touched if the reply names them.
 fn close_whole(ticket: Ticket, response: Response<Bytes>) -> Outcome {
-    let field =
-        ticket.permit().route().traits.reply_id.as_ref().filter(|_| response.body().len() as u64 <= MAX_PEEK_BYTES);
-    let id =
-        field.and_then(|field| match json::at(&serde_json::from_slice(response.body()).ok()?, field.split('.'))? {
-            Value::String(id) => Some(id.clone()),
-            Value::Number(id) => Some(id.to_string()),
-            _ => None,
-        });
-    Outcome::Done(ticket.close(response, id.as_deref()).map(Body::from))
+    let traits = &ticket.permit.route().traits;
+    let is_read = traits.reads_ids() && response.body().len() as u64 <= MAX_PEEK_BYTES;
+    let reply: Option<Value> = is_read.then(|| serde_json::from_slice(response.body()).ok()).flatten();
+    let id = |value: &Value| match value {
+        Value::String(id) => Some(id.clone()),
+        Value::Number(id) => Some(id.to_string()),
+        _ => None,
+    };
+    let touched = reply.map(|reply| Touched {
+        new_id: traits.reply_id.as_ref().and_then(|field| id(json::at(&reply, field.split('.'))?)),
+        ids: traits
+            .reply_ids
+            .as_ref()
+            .and_then(|path| Some(json::each_at(&reply, path).ok()?.into_iter().filter_map(id).collect())),
+    });
+    Outcome::Done(ticket.close(response, touched.unwrap_or_default()).map(Body::from))
 }
 
 fn is_worth_a_peek(response: &Response<Reply>) -> bool {

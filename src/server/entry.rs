@@ -4,11 +4,13 @@ use std::fmt::Display;
 
 use http::StatusCode;
 use serde::Serialize;
+use serde_json::{Map, Value};
 
 use super::arrival::text;
 use super::scene::Scene;
 use crate::audit::{self, Args, REDACTED, Record, Shown};
 use crate::caller::ScopeUse;
+use crate::config::Door;
 use crate::filter::Filter;
 use crate::gate::{Findings, Permit, Routed};
 use crate::policy::Standing;
@@ -23,9 +25,33 @@ pub(super) struct Entry<'a> {
     pub(super) message: &'a str,
     pub(super) status: Option<StatusCode>,
     pub(super) reason: &'a dyn Display,
-    pub(super) permission: Option<&'a str>,
     pub(super) permit: Option<&'a Permit<'a>>,
-    pub(super) new_id: Option<&'a str>,
+    /// The request has a `request-allowed` already.
+    pub(super) is_outcome: bool,
+    /// It is of a sign-in or sign-out that succeeded, which needs no permit.
+    pub(super) is_session: bool,
+    pub(super) sent: Option<&'a Sent>,
+    pub(super) touched: Touched,
+}
+
+/// What is recorded of a request's body.
+pub(super) struct Sent {
+    pub(super) data: String,
+    pub(super) filter: Map<String, Value>,
+}
+
+/// The objects that a reply names.
+#[derive(Default)]
+pub(super) struct Touched {
+    pub(super) new_id: Option<String>,
+    pub(super) ids: Option<Vec<String>>,
+}
+
+impl<'a> Entry<'a> {
+    pub(super) fn new(event: &'a str, reason: &'a dyn Display) -> Self {
+        let (message, status, permit, is_outcome, is_session, sent, touched) = Default::default();
+        Self { event, message, status, reason, permit, is_outcome, is_session, sent, touched }
+    }
 }
 
 #[derive(Serialize)]
@@ -34,6 +60,8 @@ struct Extra<'a> {
     reason: Shown<&'a dyn Display>,
     api: Option<&'a str>,
     permission: Option<&'a str>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    permissions: Vec<&'a str>,
     status: Option<u16>,
     request_id: &'a str,
     policy: &'a str,
@@ -44,6 +72,24 @@ struct Extra<'a> {
     findings: Option<&'a Findings>,
     #[serde(skip_serializing_if = "str::is_empty")]
     client_request_id: &'a str,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    shadow: bool,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    forward_auth: bool,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    outcome: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    stage: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    selector: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    filter: Option<&'a Map<String, Value>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    ids: Option<&'a [String]>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    trace_id: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    span_id: Option<&'a str>,
 }
 
 /// Enough of a caller to ask the same question again: `explain --batch` takes it as it is.
@@ -57,6 +103,8 @@ struct CallerRecord<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     key: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    token_id: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     email: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     scope_use: Option<ScopeUse>,
@@ -68,14 +116,13 @@ struct CallerRecord<'a> {
     email_unverified: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     confine: Option<Shown<&'a Filter>>,
-    /// Only those that the policy reads.
-    #[serde(skip_serializing_if = "serde_json::Map::is_empty")]
-    claims: serde_json::Map<String, serde_json::Value>,
+    /// Only those that the policy reads, with `null` for one that the token lacks.
+    #[serde(skip_serializing_if = "Map::is_empty")]
+    claims: Map<String, Value>,
 }
 
 impl Scene<'_> {
-    /// Returns whether the record was written. One that need not be written `at_once` always counts as written.
-    pub(super) fn write(&self, entry: &Entry, at_once: bool) -> bool {
+    pub(super) fn write(&self, entry: &Entry) {
         let (facts, redactor) = (self.facts, &self.snapshot.config.redactor);
         let matched = self.request.and_then(Routed::matched);
         let mut url = String::with_capacity(128);
@@ -103,9 +150,14 @@ impl Scene<'_> {
         let named =
             resource.as_deref().or_else(|| matched?.params.last().map(AsRef::as_ref)).filter(|id| !id.is_empty());
         let scopes = self.standing.map(Standing::granted_names).unwrap_or_default();
+        let (trace_id, span_id) = facts.trace_ids().unzip();
         let record = Record {
             event: entry.event,
-            category: if entry.event == "authentication-failed" { Category::Auth } else { self.category() },
+            category: if entry.is_session || entry.event == "authentication-failed" {
+                Category::Auth
+            } else {
+                self.category()
+            },
             message: entry.message,
             user: audit::User {
                 id: self.caller().map(|caller| caller.user.as_str()),
@@ -113,7 +165,11 @@ impl Scene<'_> {
                 scopes: &scopes,
             },
             resource: audit::Resource {
-                id: entry.new_id.or(named.map(|id| if path_has_secret { REDACTED } else { shorten(id) })),
+                id: entry
+                    .touched
+                    .new_id
+                    .as_deref()
+                    .or(named.map(|id| if path_has_secret { REDACTED } else { shorten(id) })),
                 kind: matched.and_then(|matched| matched.route.traits.resource_type.as_deref()),
             },
             request: audit::Request {
@@ -121,15 +177,20 @@ impl Scene<'_> {
                 method: shorten(facts.method.as_str()),
                 url: &url,
                 args: Args(&args),
-                data: "",
+                data: entry.sent.map_or("", |sent| &sent.data),
                 ip_address: text(Some(&facts.address)),
                 user_agent: shorten(text(facts.user_agent.as_ref())),
             },
             extra: Extra {
-                decision: if entry.permit.is_some() { "allow" } else { "deny" },
+                decision: if entry.is_session || entry.permit.is_some_and(|permit| !permit.is_waived()) {
+                    "allow"
+                } else {
+                    "deny"
+                },
                 reason: Shown(entry.reason),
                 api: self.api.map(|api| api.gate.name.as_str()),
-                permission: entry.permission,
+                permission: self.main_permission(),
+                permissions: self.all_permissions(),
                 status: entry.status.map(|status| status.as_u16()),
                 request_id: text(Some(&facts.id)),
                 policy: &self.snapshot.config.version,
@@ -137,19 +198,29 @@ impl Scene<'_> {
                 restriction: self.restriction.map(Shown),
                 findings: self.findings.filter(|_| !path_has_secret),
                 client_request_id: shorten(text(facts.client_request_id.as_ref())),
+                shadow: entry.permit.is_some_and(Permit::is_waived),
+                forward_auth: facts.door == Door::Ingress,
+                outcome: entry.is_outcome,
+                stage: self.stage,
+                selector: facts.selector.as_deref().map(shorten),
+                filter: entry.sent.map(|sent| &sent.filter).filter(|filter| !filter.is_empty()),
+                ids: entry.touched.ids.as_deref(),
+                trace_id,
+                span_id,
             },
         };
-        if !at_once {
-            self.worker.journal.record_soon(&record);
-        }
-        !at_once || self.worker.journal.record_now(&record).is_ok()
+        self.worker.journal.record(&record);
     }
 }
 
 impl<'a> CallerRecord<'a> {
     fn of(standing: &Standing<'a>) -> Option<Self> {
         let caller = standing.caller()?;
-        let read = standing.policy().claims_read().iter().filter_map(|name| caller.claims.get_key_value(name));
+        let read = standing
+            .policy()
+            .claims_read()
+            .iter()
+            .map(|name| (name.clone(), caller.claims.get(name).cloned().unwrap_or_default()));
         Some(Self {
             source: &caller.source,
             user: &caller.user,
@@ -157,13 +228,14 @@ impl<'a> CallerRecord<'a> {
             roles: &caller.roles,
             scopes: &caller.scopes,
             key: caller.credential_id.as_deref(),
+            token_id: caller.token_id.as_deref().map(shorten),
             email: caller.email.as_deref(),
             scope_use: Some(caller.scope_use).filter(|scope_use| *scope_use != ScopeUse::Grant),
             groups_unknown: caller.groups_unknown,
             rights_unknown: caller.rights_unknown,
             email_unverified: caller.email_unverified,
             confine: caller.confine.as_ref().map(Shown),
-            claims: read.map(|(name, value)| (name.clone(), value.clone())).collect(),
+            claims: read.collect(),
         })
     }
 }

@@ -1,4 +1,4 @@
-//! The three steps that decide a request. The proxy takes them once, and an open stream again and again.
+//! The three steps that decide a request. A request takes them once, and an open stream again and again.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,9 +9,9 @@ use super::arrival::{Facts, text};
 use super::refusal::Refusal;
 use super::state::{Snapshot, Worker};
 use crate::caller::Caller;
-use crate::config::Api;
+use crate::config::{Api, Door};
 use crate::gate::{self, Findings, Permit, Routed};
-use crate::identity::{AuthError, Credential, KEY_PREFIX};
+use crate::identity::{AuthError, Credential, KEY_PREFIX, Means};
 use crate::policy::Standing;
 use crate::route::CanonicalPath;
 
@@ -22,43 +22,46 @@ pub(super) type Unrouted<'a> = (Option<&'a Api>, Refusal<'a>);
 
 /// Makes the path canonical, and finds its API and route.
 pub(super) fn locate<'a>(snapshot: &'a Snapshot, facts: &'a Facts) -> Result<(&'a Api, Routed<'a>), Unrouted<'a>> {
-    let (raw, choose) = (facts.uri.path(), |path: &CanonicalPath<'a>| {
-        gate::choose(&snapshot.config.apis, text(facts.host.as_ref()), path)
-    });
+    let (raw, apis) = (facts.uri.path(), snapshot.config.apis_behind(facts.door));
+    let choose = |path: &CanonicalPath<'a>| gate::choose(apis, text(facts.host.as_ref()), path);
     let path = CanonicalPath::parse(raw).map_err(|error| {
         let sound_start =
             raw.rmatch_indices('/').take(32).find_map(|(at, _)| CanonicalPath::parse(raw.get(..=at)?).ok());
         (sound_start.and_then(|start| choose(&start)).map(|(api, _)| api), Refusal::BadPath(error))
     })?;
+    let is_as_sent = facts.door != Door::Ingress || path.as_str() == raw;
     let (api, path) = choose(&path).ok_or((None, Refusal::NoApi))?;
+    if !is_as_sent {
+        return Err((
+            Some(api),
+            Refusal::Malformed("the path is not in its canonical spelling, and the ingress would forward it as it is"),
+        ));
+    }
     let routed = path.selecting(facts.selector.as_deref()).and_then(|path| api.gate.route(&facts.method, path));
     Ok((api, routed.map_err(|error| (Some(api), Refusal::BadPath(error)))?))
 }
 
-/// A bad credential is refused, never taken for a guest. On a public route it is not looked at.
+/// With `may_ask` false, no other server is asked about the credential.
 pub(super) async fn identify(
     worker: &Worker,
     snapshot: &Snapshot,
     api: &Api,
-    request: &Routed<'_>,
-    credential: Result<Option<&Credential>, &AuthError>,
-) -> Result<Option<Arc<Caller>>, Refusal<'static>> {
-    match credential {
-        _ if request.is_public() => Ok(None),
-        Ok(None) => Ok(None),
-        Ok(Some(credential)) => {
-            let caller = api.accepted.identify(credential, &snapshot.keys, &worker.state.tokens, &worker.client).await;
-            let caller = match caller {
-                Err(AuthError::Invalid(_))
-                    if credential.secret().starts_with(KEY_PREFIX) && keys_just_changed(snapshot) =>
-                {
-                    Box::pin(await_new_key(worker, api, credential)).await
-                }
-                caller => caller,
-            };
-            caller.map(Some).map_err(Refusal::Credential)
+    credential: &Credential,
+    may_ask: bool,
+) -> Result<Arc<Caller>, AuthError> {
+    let state = &worker.state;
+    if snapshot.config.cluster.as_ref().is_some_and(|settings| state.cluster.is_stale(settings)) {
+        return Err(AuthError::Unavailable("the shared store is away, so a revocation may have been missed".into()));
+    }
+    if credential.session().is_some_and(|session| state.ended_sessions.contains_key(&session.id)) {
+        return Err(AuthError::Invalid("the session has ended"));
+    }
+    let means = Means { keys: &snapshot.keys, tokens: &state.tokens, client: &worker.client, may_ask };
+    match api.accepted.identify(credential, means).await {
+        Err(AuthError::Invalid(_)) if credential.secret().starts_with(KEY_PREFIX) && keys_just_changed(snapshot) => {
+            Box::pin(await_new_key(worker, api, credential, means)).await
         }
-        Err(error) => Err(Refusal::Credential(error.clone())),
+        outcome => outcome,
     }
 }
 
@@ -68,12 +71,17 @@ fn keys_just_changed(snapshot: &Snapshot) -> bool {
 }
 
 /// A script uses a key the moment that it has made it, which may be before the key file is loaded again.
-async fn await_new_key(worker: &Worker, api: &Api, credential: &Credential) -> Result<Arc<Caller>, AuthError> {
+async fn await_new_key(
+    worker: &Worker,
+    api: &Api,
+    credential: &Credential,
+    means: Means<'_>,
+) -> Result<Arc<Caller>, AuthError> {
     let deadline = Instant::now() + NEW_KEY_WAIT;
     loop {
         sleep(Duration::from_millis(50)).await;
-        let keys = Arc::clone(&worker.state.snapshot.load().keys);
-        match api.accepted.identify(credential, &keys, &worker.state.tokens, &worker.client).await {
+        let keys = worker.state.snapshot.load().keys.clone();
+        match api.accepted.identify(credential, Means { keys: &keys, ..means }).await {
             Err(AuthError::Invalid(_)) if Instant::now() < deadline => {}
             outcome => return outcome,
         }

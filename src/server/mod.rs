@@ -1,54 +1,69 @@
 //! The running gateway.
 //!
 //! The main thread accepts connections and hands each to a worker. A worker is one thread with its own runtime,
-//! upstream connections and audit buffer, so a request never crosses threads. One more thread follows the files.
+//! upstream connections, counters and audit buffer, so a request never crosses threads. Further threads follow the
+//! files, write the audit trail and forward it. [`way::pass`] is the way of every request, at any door.
 
+mod admin;
 mod arrival;
+mod authenticate;
+mod authorize;
 mod body;
+mod connection;
+mod cookies;
 mod cors;
 mod deliver;
 mod entry;
+mod envoy;
+mod ingress;
 mod judging;
-mod proxy;
+mod listen;
+mod metrics;
 mod refusal;
 mod refuse;
 mod reload;
 mod scene;
+mod sign_in;
 mod state;
 mod stream;
+mod tally;
 mod ticket;
+mod way;
 mod worker;
 
 use std::io;
 use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
-use tokio::net::{TcpListener, TcpSocket};
+use tokio::net::TcpListener;
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{Signal, SignalKind, signal};
-use tokio::time::{interval, sleep, timeout};
+use tokio::time::{interval, sleep};
 
-use crate::audit::Trail;
-use crate::identity::{RemoteKeySets, TokenCache};
+pub(crate) use admin::{Console, Visit};
+pub(crate) use sign_in::OWN_PATHS;
+pub(crate) use state::State;
+pub(crate) use tally::{Minute, Verdict};
+
+use crate::audit::Collector;
+use crate::config::Door;
+use crate::identity::RemoteKeySets;
 use crate::source::Report;
+use crate::store::POLL_GAP;
 use crate::upstream::Client;
 use reload::Reloader;
-use state::State;
 use worker::WorkerHandle;
 
-/// How long records may still be POSTed after the last request.
-const LAST_DELIVERY: Duration = Duration::from_secs(3);
-
-/// A gateway whose port is open. It answers once it [runs](Self::run).
+/// A gateway whose ports are open. It answers once it [runs](Self::run).
 pub(crate) struct Gateway {
     runtime: Runtime,
-    listener: TcpListener,
+    listeners: Vec<(Door, TcpListener)>,
     signals: [Signal; 3],
     state: Arc<State>,
-    reloader: Reloader,
+    collector: Collector,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -60,100 +75,84 @@ pub(crate) enum StartError {
 }
 
 impl Gateway {
-    pub(crate) fn start(config: &Path) -> Result<Self, StartError> {
+    pub(crate) fn start(config: &Path, console: Console) -> Result<Self, StartError> {
         let key_sets = Arc::<RemoteKeySets>::default();
-        let (reloader, snapshot) = Reloader::load(config, &key_sets).map_err(StartError::Invalid)?;
+        let (reloader, snapshot, keys) = Reloader::load(config, &key_sets).map_err(StartError::Invalid)?;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let entered = runtime.enter();
         let signals =
             [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?, signal(SignalKind::hangup())?];
-        let address = snapshot.server.listen;
-        let listener = listen(address)
-            .map_err(|error| io::Error::new(error.kind(), format!("cannot listen on {address}: {error}")))?;
+        let listeners = listen::open(&snapshot.config.server)?;
         drop(entered);
-        let trail = Arc::new(Trail::open(&snapshot.config.audit)?);
-        let state = State { snapshot: ArcSwap::from_pointee(snapshot), tokens: TokenCache::default(), key_sets, trail };
-        Ok(Self { runtime, listener, signals, state: Arc::new(state), reloader })
+        let (state, collector, orders) = State::open(snapshot, key_sets, console)?;
+        reloader.spawn(&state, &keys, orders)?;
+        runtime.block_on(reload::follow_cluster(&state));
+        Ok(Self { runtime, listeners, signals, state, collector })
     }
 
-    pub(crate) fn address(&self) -> io::Result<SocketAddr> {
-        self.listener.local_addr()
+    pub(crate) fn address(&self, door: Door) -> io::Result<SocketAddr> {
+        self.listeners.iter().find(|(other, _)| *other == door).ok_or(io::ErrorKind::NotFound)?.1.local_addr()
     }
 
     /// Serves until SIGTERM or SIGINT, then lets open requests finish.
     pub(crate) fn run(self) -> io::Result<()> {
-        let address = self.address()?;
-        let Self { runtime, listener, signals: [mut terminate, mut interrupt, mut hangup], state, reloader } = self;
+        let Self { runtime, listeners, signals, state, collector } = self;
         let first = state.snapshot.load_full();
-        let count = first.server.workers.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
+        let count = first.config.server.workers;
+        let count = count.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
         let workers = (0..count).map(|_| WorkerHandle::spawn(&state)).collect::<io::Result<Vec<_>>>()?;
-        let reload_now = reloader.spawn(&state)?;
-        let scheme = if first.server.tls.is_some() { "https" } else { "http" };
-        tracing::info!("listening on {scheme}://{address} with policy {}", first.config.version);
+        listen::announce(&listeners, &first.config)?;
         drop(first);
 
-        let client = Client::default();
         let serving = async {
-            let until_told = async {
-                loop {
-                    tokio::select! {
-                        _ = hangup.recv() => drop(reload_now.send(())),
-                        _ = terminate.recv() => break,
-                        _ = interrupt.recv() => break,
-                    }
-                }
-                tracing::info!("stopping");
-                sleep(state.snapshot.load().server.shutdown_delay).await;
-            };
             tokio::select! {
-                () = until_told => {}
-                () = accept(listener, &workers) => {}
+                () = until_told(signals, &state) => {}
+                () = listen::accept(listeners, &workers, &state) => {}
             }
             let stopping: Vec<_> = workers.into_iter().map(WorkerHandle::stop).collect();
             let _ = tokio::task::spawn_blocking(|| stopping.into_iter().for_each(|thread| drop(thread.join()))).await;
         };
+        let sharing = async {
+            loop {
+                sleep(POLL_GAP).await;
+                reload::follow_cluster(&state).await;
+            }
+        };
         runtime.block_on(async {
             tokio::select! {
                 () = serving => {}
-                () = housekeeping(&state, &client) => {}
-                () = state.trail.collector().keep_delivering(&client) => {}
-            }
-            state.trail.summarize_floods();
-            if !matches!(timeout(LAST_DELIVERY, state.trail.collector().deliver(&client)).await, Ok(Ok(()))) {
-                tracing::warn!("some audit records were not POSTed before the end");
+                () = housekeeping(&state) => {}
+                () = sharing => {}
             }
         });
         runtime.shutdown_background();
-        Ok(())
+        let closed = state.trail.close();
+        collector.stop();
+        closed.or_else(|error| if state.snapshot.load().config.audit.fail_open { Ok(()) } else { Err(error) })
     }
 }
 
-fn listen(address: SocketAddr) -> io::Result<TcpListener> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    socket.set_reuseaddr(true)?;
-    socket.bind(address)?;
-    socket.listen(4096)
-}
-
-async fn accept(listener: TcpListener, workers: &[WorkerHandle]) {
-    for worker in workers.iter().cycle() {
-        match listener.accept().await.and_then(|(stream, peer)| Ok((stream.into_std()?, peer))) {
-            Ok((stream, peer)) => worker.take(stream, peer.ip().to_canonical()),
-            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
-            Err(error) => {
-                // Usually no file descriptor is left. Some will be when other connections end.
-                tracing::warn!("cannot accept a connection: {error}");
-                sleep(Duration::from_millis(250)).await;
-            }
+/// Readiness fails from the signal on, while connections are still taken for a time.
+async fn until_told([mut terminate, mut interrupt, mut hangup]: [Signal; 3], state: &State) {
+    loop {
+        tokio::select! {
+            _ = hangup.recv() => drop(state.reload.send(None)),
+            _ = terminate.recv() => break,
+            _ = interrupt.recv() => break,
         }
     }
+    tracing::info!("stopping");
+    state.is_stopping.store(true, Ordering::Relaxed);
+    let delay = state.snapshot.load().config.server.shutdown_delay;
+    sleep(delay).await;
 }
 
-async fn housekeeping(state: &State, client: &Client) {
-    let mut ticks = interval(Duration::from_millis(500));
+async fn housekeeping(state: &State) {
+    let (mut ticks, client) = (interval(Duration::from_millis(500)), Client::default());
     for tick in (0..60).cycle() {
         ticks.tick().await;
-        state.key_sets.refresh_due(client);
+        state.key_sets.refresh_due(&client);
+        state.tally.note_minute();
         if tick % 10 == 9 {
             state.trail.summarize_floods();
         }

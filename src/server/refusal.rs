@@ -1,12 +1,14 @@
 //! Every way in which a request can end at the gateway, with its status and its two texts.
 
 use std::fmt;
+use std::time::Duration;
 
 use http::StatusCode;
 
 use crate::gate::Denial;
 use crate::identity::AuthError;
 use crate::inspect::Stop;
+use crate::policy::Rate;
 use crate::route::PathError;
 use crate::upstream::UpstreamError;
 
@@ -20,17 +22,33 @@ pub(super) enum Refusal<'a> {
     Denied(Denial<'a>),
     /// Denied, and the caller has no credential, so one might help.
     Unauthenticated(Denial<'a>),
+    /// With the time to wait.
+    TooMany(Duration, Rate),
+    TooManyFailures(Duration, AuthError),
+    /// A browser sent its cookie or certificate for a change that another site may have asked for.
+    CrossSite,
+    /// An ingress asks about a request that only the proxy could serve, for this reason.
+    NeedsProxy(&'static str),
+    /// An ingress would forward this header, which the proxy removes.
+    Misleading(String),
     CannotAudit,
     /// Inspection found the request or its reply wanting, or the upstream failed.
     Stopped(Stop),
 }
 
-impl Refusal<'_> {
+impl<'a> Refusal<'a> {
+    pub(super) fn lacking(&self) -> Option<&'a str> {
+        if let Self::Denied(Denial::Lacks { needed, .. }) = self { Some(needed) } else { None }
+    }
+
     pub(super) fn status(&self) -> StatusCode {
         match self {
             Self::Malformed(_) | Self::BadPath(_) => StatusCode::BAD_REQUEST,
             Self::UrlTooLong => StatusCode::URI_TOO_LONG,
-            Self::NoApi | Self::Denied(_) => StatusCode::FORBIDDEN,
+            Self::NoApi | Self::Denied(_) | Self::CrossSite | Self::NeedsProxy(_) | Self::Misleading(_) => {
+                StatusCode::FORBIDDEN
+            }
+            Self::TooMany(..) | Self::TooManyFailures(..) => StatusCode::TOO_MANY_REQUESTS,
             Self::Credential(AuthError::Invalid(_) | AuthError::Rejected(..)) | Self::Unauthenticated(_) => {
                 StatusCode::UNAUTHORIZED
             }
@@ -50,27 +68,45 @@ impl Refusal<'_> {
     }
 
     /// The `WWW-Authenticate` that goes with a 401.
-    pub(super) fn challenge(&self) -> Option<&'static str> {
+    pub(super) fn challenge(&self) -> &'static str {
         match self {
             Self::Credential(AuthError::Invalid(_) | AuthError::Rejected(..)) => {
-                Some(r#"Bearer realm="scopegate", error="invalid_token""#)
+                r#"Bearer realm="scopegate", error="invalid_token""#
             }
-            Self::Unauthenticated(_) => Some(r#"Bearer realm="scopegate""#),
-            _ => None,
+            _ => r#"Bearer realm="scopegate""#,
         }
     }
 
     pub(super) fn event(&self) -> &'static str {
         match self {
-            Self::Credential(_) | Self::Unauthenticated(_) => "authentication-failed",
+            Self::Credential(_) | Self::Unauthenticated(_) | Self::TooManyFailures(..) => "authentication-failed",
             Self::CannotAudit | Self::Stopped(Stop::Upstream(_) | Stop::Missing) => "request-failed",
-            Self::Malformed(_)
-            | Self::BadPath(_)
-            | Self::UrlTooLong
-            | Self::NoApi
-            | Self::Denied(_)
-            | Self::Stopped(_) => "access-denied",
+            _ => "access-denied",
         }
+    }
+
+    /// What refused, where it was not the decision. `replay` leaves such records aside.
+    pub(super) fn stage(&self) -> Option<&'static str> {
+        match self {
+            Self::NoApi | Self::Denied(_) | Self::Unauthenticated(_) => None,
+            Self::Malformed(_) | Self::BadPath(_) | Self::UrlTooLong | Self::CrossSite | Self::Misleading(_) => {
+                Some("request")
+            }
+            Self::Credential(_) | Self::TooManyFailures(..) => Some("credential"),
+            Self::TooMany(..) => Some("rate"),
+            Self::NeedsProxy(_) | Self::Stopped(_) | Self::CannotAudit => Some("inspection"),
+        }
+    }
+
+    /// Whether it is a matter of the caller's rights, which shadow mode does not enforce.
+    pub(super) fn is_policys(&self) -> bool {
+        matches!(self, Self::Denied(_) | Self::NeedsProxy(_) | Self::Stopped(Stop::Forbidden(_) | Stop::Hidden))
+    }
+
+    /// In whole seconds.
+    pub(super) fn retry_after(&self) -> Option<u64> {
+        let (Self::TooMany(wait, _) | Self::TooManyFailures(wait, _)) = self else { return None };
+        Some(wait.as_millis().div_ceil(1000).max(1) as u64)
     }
 
     /// What the caller is told, which is nothing about the policy or the network behind the gateway.
@@ -89,10 +125,23 @@ impl Refusal<'_> {
             }
             Self::Stopped(Stop::Upstream(_)) => "the upstream gave no whole answer".into(),
             Self::Stopped(stop) => stop.to_string(),
-            Self::Malformed(_) | Self::BadPath(_) | Self::UrlTooLong | Self::Credential(_) | Self::CannotAudit => {
-                self.to_string()
-            }
+            Self::TooMany(..) => "too many requests".into(),
+            Self::TooManyFailures(..) => "too many failed attempts from this address".into(),
+            Self::NeedsProxy(_) => "this request needs the gateway's proxy mode".into(),
+            Self::Malformed(_)
+            | Self::BadPath(_)
+            | Self::UrlTooLong
+            | Self::Credential(_)
+            | Self::CrossSite
+            | Self::Misleading(_)
+            | Self::CannotAudit => self.to_string(),
         }
+    }
+}
+
+impl From<AuthError> for Refusal<'_> {
+    fn from(error: AuthError) -> Self {
+        Self::Credential(error)
     }
 }
 
@@ -112,6 +161,15 @@ impl fmt::Display for Refusal<'_> {
             Self::NoApi => f.write_str("no API has this host and path"),
             Self::Credential(error) => error.fmt(f),
             Self::Denied(denial) | Self::Unauthenticated(denial) => denial.fmt(f),
+            Self::TooMany(_, rate) => write!(f, "the caller is past the rate of {rate}"),
+            Self::TooManyFailures(_, error) => write!(f, "{error}; the address is past `failed_auth_rate`"),
+            Self::CrossSite => {
+                f.write_str("a cookie or certificate alone allows no change that comes from another site")
+            }
+            Self::NeedsProxy(why) => write!(f, "the route needs proxy mode: {why}"),
+            Self::Misleading(name) => {
+                write!(f, "the header `{name:.100}` could mislead the upstream, and the ingress would forward it")
+            }
             Self::CannotAudit => f.write_str("the request cannot be recorded at present"),
             Self::Stopped(Stop::Upstream(error)) => write!(f, "the upstream failed: {error}"),
             Self::Stopped(stop) => stop.fmt(f),

@@ -3,33 +3,42 @@
 use std::fmt::Display;
 
 use bytes::Bytes;
-use http::header::{CACHE_CONTROL, CONTENT_TYPE, WWW_AUTHENTICATE};
-use http::{HeaderValue, Response};
+use http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
+use http::{HeaderValue, Response, StatusCode};
 
 use super::arrival::text;
-use super::body::Body;
-use super::cors;
 use super::entry::Entry;
+use super::judging::Unrouted;
 use super::refusal::Refusal;
 use super::scene::Scene;
-use crate::config::{Api, ErrorBody};
-use crate::gate::Denial;
+use super::tally::Verdict;
+use super::way::Refused;
+use super::{cors, ingress, sign_in};
+use crate::config::{Door, ErrorBody};
 
 impl<'a> Scene<'a> {
     /// For a request that has no route, and perhaps no API.
-    pub(super) fn refuse_unrouted(self, (api, refusal): (Option<&'a Api>, Refusal)) -> Box<Response<Body>> {
+    pub(super) fn refuse_unrouted(self, (api, refusal): Unrouted<'a>) -> Refused {
         Self { api, ..self }.refuse(&refusal)
     }
 
     /// Records a refusal and words it for the API's clients.
-    pub(super) fn refuse(&self, refusal: &Refusal) -> Box<Response<Body>> {
+    pub(super) fn refuse(&self, refusal: &Refusal) -> Refused {
+        self.count(Verdict::Deny, Some(self.status(refusal)));
         self.record_denial(refusal, "");
         self.answer(refusal)
     }
 
     /// Records that an open response is closed, because its request would now be refused.
     pub(super) fn cut_off(&self, refusal: &Refusal) {
-        self.record_denial(refusal, "an open stream was closed");
+        Self { stage: Some("stream"), ..*self }.record_denial(refusal, "an open stream was closed");
+    }
+
+    pub(super) fn status(&self, refusal: &Refusal) -> StatusCode {
+        match self.facts.door {
+            Door::Ingress => ingress::status(refusal, &self.snapshot.config.server),
+            Door::Proxy | Door::Admin => refusal.status(),
+        }
     }
 
     fn record_denial(&self, refusal: &Refusal, message: &str) {
@@ -37,40 +46,33 @@ impl<'a> Scene<'a> {
         if !self.worker.journal.trail().admits_denial(refusal.event(), user, text(Some(&self.facts.address))) {
             return;
         }
-        let (permission, notes) = match refusal {
-            Refusal::Denied(Denial::Lacks { needed, .. }) => {
-                (Some(*needed), self.caller().map(|caller| caller.notes.as_slice()))
-            }
-            _ => (self.main_permission(), None),
-        };
+        let notes = refusal.lacking().and(self.caller()).map(|caller| caller.notes.as_slice());
         let reason = std::fmt::from_fn(|f| {
             refusal.fmt(f)?;
             notes.into_iter().flatten().try_for_each(|note| write!(f, "; {note}"))
         });
-        self.write(
-            &Entry {
-                event: refusal.event(),
-                message,
-                status: Some(refusal.status()),
-                reason: &reason,
-                permission,
-                permit: None,
-                new_id: None,
-            },
-            false,
-        );
+        let scene = Scene { lacking: refusal.lacking(), stage: self.stage.or(refusal.stage()), ..*self };
+        scene.write(&Entry { message, status: Some(self.status(refusal)), ..Entry::new(refusal.event(), &reason) });
     }
 
-    pub(super) fn answer(&self, refusal: &Refusal) -> Box<Response<Body>> {
-        let (id, generic) = (text(Some(&self.facts.id)), ErrorBody::default());
+    pub(super) fn answer(&self, refusal: &Refusal) -> Refused {
+        let (id, status, generic) = (text(Some(&self.facts.id)), self.status(refusal), ErrorBody::default());
+        if let Some(page) =
+            self.wants_page.then(|| sign_in::refusal_page(self, status, &refusal.for_caller())).flatten()
+        {
+            return Box::new(page);
+        }
         let shape = self.api.map_or(&generic, |api| &api.error_body);
-        let (content_type, body) = shape.fill(refusal.status(), &refusal.for_caller(), id);
+        let (content_type, body) = shape.fill(status, &refusal.for_caller(), id);
         let mut response = Response::new(Bytes::from(body).into());
-        *response.status_mut() = refusal.status();
+        *response.status_mut() = status;
         let headers = response.headers_mut();
         headers.insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
         headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
-        headers.extend(refusal.challenge().map(|challenge| (WWW_AUTHENTICATE, HeaderValue::from_static(challenge))));
+        if status == StatusCode::UNAUTHORIZED {
+            headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static(refusal.challenge()));
+        }
+        headers.extend(refusal.retry_after().map(|seconds| (RETRY_AFTER, seconds.into())));
         match (self.api, self.request) {
             (Some(api), Some(request)) if api.cors_origins.is_empty() => {
                 cors::expose_refusal(request, self.facts, headers)

@@ -4,20 +4,22 @@
 //! apart from the rest, so that a broken config never holds up a revocation.
 
 use std::io;
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::Duration;
 
 use serde_json::json;
 
-use super::state::{Snapshot, State};
+use super::state::{ReloadOrder, Reloads, Snapshot, State};
 use crate::audit::{Record, Resource};
 use crate::caller::Caller;
-use crate::config::{Changes, Config, Purpose, Server};
-use crate::identity::{KeyList, RemoteKeySets};
-use crate::source::{Files, Fingerprint, Report};
-use crate::store::read_keys;
+use crate::config::{Changes, Config, Door, Purpose, Server};
+use crate::identity::{KeyList, Keys, RemoteKeySets};
+use crate::review::KeyPlace;
+use crate::source::{Files, Fingerprint, Report, lock};
+use crate::store::{Ledger, read_keys};
 
 const POLL_GAP: Duration = Duration::from_millis(250);
 /// A log line and a record name this many of a load's errors. `check` shows all.
@@ -25,8 +27,8 @@ const MAX_ERRORS: usize = 20;
 
 pub(super) struct Reloader {
     path: PathBuf,
-    /// The `listen` and `workers` with which the process started.
-    running: (std::net::SocketAddr, Option<usize>),
+    /// What the process started with, and only a restart changes.
+    running: (Vec<(Door, SocketAddr)>, Option<usize>),
     config: Followed,
     keys: Followed,
 }
@@ -40,99 +42,135 @@ struct Followed {
 
 impl Reloader {
     /// The first load, in which nothing may be wrong.
-    pub(super) fn load(path: &Path, key_sets: &RemoteKeySets) -> Result<(Self, Snapshot), Report> {
-        let (config_files, loaded) = load_config(path, key_sets);
-        let (server, config) = loaded?;
-        let (key_files, keys) = load_keys(&config);
-        let snapshot = Snapshot { server, config, keys: keys? };
-        Ok((
-            Self {
-                path: path.into(),
-                running: (snapshot.server.listen, snapshot.server.workers),
-                config: config_files,
-                keys: key_files,
-            },
-            snapshot,
-        ))
+    pub(super) fn load(path: &Path, key_sets: &RemoteKeySets) -> Result<(Self, Snapshot, Ledger), Report> {
+        let (config_files, config) = load_config(path, key_sets);
+        let config = config?;
+        let (key_files, ledger) = load_keys(&config);
+        let reloader =
+            Self { path: path.into(), running: fixed(&config.server), config: config_files, keys: key_files };
+        let ledger = ledger?;
+        let keys = Keys { file: Arc::new(KeyList::new(&ledger)), ..Keys::default() };
+        Ok((reloader, Snapshot { config, keys }, ledger))
     }
 
-    /// A message on the channel reloads everything at once. The thread ends when the channel is dropped.
-    pub(super) fn spawn(mut self, state: &Arc<State>) -> io::Result<mpsc::Sender<()>> {
-        let (sender, receiver) = mpsc::channel();
+    /// `keys` are those of the first load.
+    pub(super) fn spawn(mut self, state: &Arc<State>, keys: &Ledger, orders: Receiver<ReloadOrder>) -> io::Result<()> {
+        lock(&state.chronicle).note_policy(&state.config());
+        lock(&state.chronicle).note_keys(KeyPlace::File, keys);
         let state = Arc::clone(state);
-        std::thread::Builder::new().name("reload".into()).spawn(move || {
-            while let waited @ (Ok(()) | Err(RecvTimeoutError::Timeout)) = receiver.recv_timeout(POLL_GAP) {
-                let is_forced = waited.is_ok();
-                let moved_keys = (self.config.has_settled_anew() || is_forced) && self.reload_config(&state);
-                if (self.keys.has_settled_anew() || is_forced) && !moved_keys {
+        let follow = move || {
+            while let order @ (Ok(_) | Err(RecvTimeoutError::Timeout)) = orders.recv_timeout(POLL_GAP) {
+                // A signal loads whatever is there. The console has just written a file, which needs no time to settle.
+                let (is_forced, is_urgent) = (matches!(order, Ok(None)), order.is_ok());
+                let moved_keys = (self.config.has_changed(is_urgent) || is_forced) && self.reload_config(&state);
+                if (self.keys.has_changed(is_urgent) || is_forced) && !moved_keys {
                     self.reload_keys(&state);
                 }
-                // The audit file is reopened even under a broken config, since logrotate has moved it.
-                if is_forced && let Err(error) = state.trail.reopen(&state.snapshot.load().config.audit) {
-                    tracing::error!("{error}");
-                }
+                lock(&state.chronicle).catch_up();
             }
-        })?;
-        Ok(sender)
+        };
+        std::thread::Builder::new().name("reload".into()).spawn(follow).map(drop)
     }
 
     /// Returns whether the keys were loaded too, because the config names another key file.
     fn reload_config(&mut self, state: &State) -> bool {
-        let old = state.snapshot.load_full();
-        let (followed, loaded) = load_config(&self.path, &state.key_sets);
-        self.config = followed;
-        let (server, config) = match loaded {
-            Ok(loaded) => loaded,
-            Err(report) => return failed(state, "policy", errors(&report)),
-        };
-        let moved_keys = config.keys_file != old.config.keys_file;
-        let keys = match moved_keys.then(|| load_keys(&config)) {
-            None => None,
-            Some((followed, Ok(keys))) => Some((followed, keys)),
-            Some((followed, Err(report))) => {
-                self.config.adopt(followed);
-                return failed(state, "policy", errors(&report));
-            }
-        };
-        if let Err(error) = state.trail.reopen(&config.audit) {
-            return failed(state, "policy", vec![error.to_string()]);
-        }
-        if (server.listen, server.workers) != self.running {
+        let loaded = self.prepare(state).map_err(|errors| failed(state, "policy", errors));
+        note(state, loaded.as_ref().err(), |reloads| &mut reloads.config_error);
+        let Ok((config, ledger)) = loaded else { return false };
+        if fixed(&config.server) != self.running {
             tracing::warn!("a new `listen` or `workers` takes effect only at a restart");
         }
-        let keys = keys.map_or(Arc::clone(&old.keys), |(followed, keys)| {
-            self.keys = followed;
-            keys
+        let file = ledger.as_ref().map(|ledger| Arc::new(KeyList::new(ledger)));
+        let old = state.snapshot.rcu(|old| {
+            let keys = Keys { file: file.clone().unwrap_or_else(|| Arc::clone(&old.keys.file)), ..old.keys.clone() };
+            Snapshot { config: Arc::clone(&config), keys }
         });
-        let new = Arc::new(Snapshot { server, config, keys });
-        state.snapshot.store(Arc::clone(&new));
+        lock(&state.reloads).loaded = jiff::Timestamp::now();
+        lock(&state.chronicle).note_policy(&config);
 
-        let changes = Changes::between(&old.config, &new.config);
-        let message = format!("reloaded: policy {} is in force; {changes}", new.config.version);
+        let changes = Changes::between(&old.config, &config);
+        let message = format!("reloaded: policy {} is in force; {changes}", config.version);
         tracing::info!("{message}");
-        let extra = json!({ "policy": new.config.version, "previous": old.config.version, "changes": changes });
-        let _ = state.trail.record(&Record::administrative("policy-reloaded", &message, extra));
-        if moved_keys {
-            record_keys(state, &old, &new);
+        let extra = json!({ "policy": config.version, "previous": old.config.version, "changes": changes });
+        state.trail.record_soon(&Record::administrative("policy-reloaded", &message, extra));
+        if let Some((ledger, file)) = ledger.as_ref().zip(file) {
+            record_keys(state, KeyPlace::File, ledger, &old.keys.file, &file);
         }
-        moved_keys
+        ledger.is_some()
+    }
+
+    /// A new config that can be served, and its keys if they are in another file.
+    fn prepare(&mut self, state: &State) -> Result<(Arc<Config>, Option<Ledger>), Vec<String>> {
+        let (followed, config) = load_config(&self.path, &state.key_sets);
+        self.config = followed;
+        let config = config.map_err(|report| errors(&report))?;
+        if let Some((door, _)) = self.running.0.iter().find(|(door, _)| config.server.listener(*door).is_none()) {
+            return Err(vec![format!("the listener of `[{}]` can be removed only at a restart", door.name())]);
+        }
+        let moved = match (config.keys_file != state.config().keys_file).then(|| load_keys(&config)) {
+            None => None,
+            Some((followed, Ok(ledger))) => Some((followed, ledger)),
+            Some((followed, Err(report))) => {
+                self.config.adopt(followed);
+                return Err(errors(&report));
+            }
+        };
+        state.trail.reopen(&config.audit).map_err(|error| vec![error.to_string()])?;
+        let ledger = moved.map(|(followed, ledger)| {
+            self.keys = followed;
+            ledger
+        });
+        Ok((config, ledger))
     }
 
     fn reload_keys(&mut self, state: &State) {
-        let old = state.snapshot.load_full();
-        let (followed, keys) = load_keys(&old.config);
-        let is_same = followed.loaded == self.keys.loaded;
-        self.keys = followed;
-        match keys {
-            Ok(_) if is_same => {}
-            Ok(keys) => {
-                let new = Arc::new(Snapshot { keys, ..Snapshot::clone(&old) });
-                state.snapshot.store(Arc::clone(&new));
-                record_keys(state, &old, &new);
-            }
-            Err(report) => drop(failed(state, "key list", errors(&report))),
+        let (followed, ledger) = load_keys(&state.config());
+        if std::mem::replace(&mut self.keys, followed).loaded == self.keys.loaded && ledger.is_ok() {
+            return;
+        }
+        let ledger = ledger.map_err(|report| failed(state, "key list", errors(&report)));
+        note(state, ledger.as_ref().err(), |reloads| &mut reloads.keys_error);
+        if let Ok(ledger) = ledger {
+            swap_keys(state, KeyPlace::File, &ledger);
         }
     }
+}
+
+/// Puts in force what is new in the shared store.
+pub(super) async fn follow_cluster(state: &Arc<State>) {
+    let config = state.config();
+    let Some(settings) = &config.cluster else { return };
+    if let Some(ledger) = state.cluster.poll(settings).await {
+        let state = Arc::clone(state);
+        let _ =
+            tokio::task::spawn_blocking(move || swap_keys(&state, KeyPlace::Shared, &Ledger::default().joined(ledger)))
+                .await;
+    }
+    state.cluster.confirm();
+}
+
+fn swap_keys(state: &State, place: KeyPlace, ledger: &Ledger) {
+    let (new, list) = (Arc::new(KeyList::new(ledger)), |keys: &mut Keys, new| match place {
+        KeyPlace::File => std::mem::replace(&mut keys.file, new),
+        KeyPlace::Shared => std::mem::replace(&mut keys.shared, new),
+    });
+    let mut old = Arc::default();
+    state.snapshot.rcu(|snapshot| {
+        let mut snapshot = Snapshot::clone(snapshot);
+        old = list(&mut snapshot.keys, Arc::clone(&new));
+        snapshot
+    });
+    record_keys(state, place, ledger, &old, &new);
+}
+
+fn fixed(server: &Server) -> (Vec<(Door, SocketAddr)>, Option<usize>) {
+    (server.listeners.iter().map(|listener| (listener.door, listener.address)).collect(), server.workers)
+}
+
+fn note(state: &State, error: Option<&String>, slot: fn(&mut Reloads) -> &mut Option<String>) {
+    let mut reloads = lock(&state.reloads);
+    *if error.is_some() { &mut reloads.failed } else { &mut reloads.succeeded } += 1;
+    *slot(&mut reloads) = error.cloned();
 }
 
 impl Followed {
@@ -141,9 +179,9 @@ impl Followed {
     }
 
     /// True once the files differ from what was loaded and have stood still for one poll, so none is half written.
-    fn has_settled_anew(&mut self) -> bool {
+    fn has_changed(&mut self, is_urgent: bool) -> bool {
         let seen = self.files.look_again();
-        let has_settled = seen == self.last_seen && seen != self.loaded;
+        let has_settled = (is_urgent || seen == self.last_seen) && seen != self.loaded;
         self.last_seen = seen;
         has_settled
     }
@@ -154,42 +192,47 @@ impl Followed {
     }
 }
 
-type Served = (Arc<Server>, Arc<Config>);
-
-fn load_config(path: &Path, key_sets: &RemoteKeySets) -> (Followed, Result<Served, Report>) {
+fn load_config(path: &Path, key_sets: &RemoteKeySets) -> (Followed, Result<Arc<Config>, Report>) {
     let mut loaded = Config::load(path, Purpose::Serve, key_sets);
-    let served = loaded.valid().and_then(|mut config| Some((Arc::new(config.server.take()?), Arc::new(config))));
-    if served.is_some() {
+    let config = loaded.valid().map(Arc::new);
+    if let Some(config) = &config {
         loaded.report.warnings().take(MAX_ERRORS).for_each(|warning| tracing::warn!("{warning}"));
+        let shadowed =
+            config.apis.iter().filter(|api| api.is_shadow() && loaded.report.warnings().count() > MAX_ERRORS);
+        shadowed.for_each(|api| {
+            tracing::warn!("the API `{}` is in shadow mode: its policy is not enforced", api.gate.name)
+        });
     }
-    (Followed::new(loaded.files), served.ok_or(loaded.report))
+    (Followed::new(loaded.files), config.ok_or(loaded.report))
 }
 
-fn load_keys(config: &Config) -> (Followed, Result<Arc<KeyList>, Report>) {
+fn load_keys(config: &Config) -> (Followed, Result<Ledger, Report>) {
     let (mut files, mut report) = (Files::default(), Report::default());
-    let records = config.keys_file.as_ref().map(|path| read_keys(path, &mut files, &mut report)).unwrap_or_default();
-    (Followed::new(files), if report.has_errors() { Err(report) } else { Ok(Arc::new(KeyList::new(records))) })
+    let ledger = config.keys_file.as_ref().map(|path| read_keys(path, &mut files, &mut report)).unwrap_or_default();
+    (Followed::new(files), if report.has_errors() { Err(report) } else { Ok(ledger) })
 }
 
 fn errors(report: &Report) -> Vec<String> {
     report.errors().take(MAX_ERRORS).map(ToString::to_string).collect()
 }
 
-/// Always false: nothing new is in force.
-fn failed(state: &State, what: &str, errors: Vec<String>) -> bool {
+/// Returns the errors as one text.
+fn failed(state: &State, what: &str, errors: Vec<String>) -> String {
     let message = format!("reload failed, so the last good {what} stays in force: {}", errors.join("; "));
     tracing::error!("{message}");
-    let extra = json!({ "policy": state.snapshot.load().config.version, "errors": errors });
-    let _ = state.trail.record(&Record::administrative("policy-reload-failed", &message, extra));
-    false
+    let extra = json!({ "policy": state.config().version, "errors": errors });
+    state.trail.record_soon(&Record::administrative("policy-reload-failed", &message, extra));
+    errors.join("\n")
 }
 
-/// `key` writes its own records to an audit file. It cannot write to our standard output, so there we do.
-fn record_keys(state: &State, old: &Snapshot, new: &Snapshot) {
-    let describe = |caller: &Caller| json!({ "id": caller.credential_id, "user": caller.user });
-    let (added, removed): (Vec<_>, Vec<_>) =
-        (new.keys.not_in(&old.keys).collect(), old.keys.not_in(&new.keys).collect());
-    let changed: Vec<_> = new.keys.changed_from(&old.keys).collect();
+/// A command writes its own records to an audit file. It cannot write to our standard output, so there we do.
+fn record_keys(state: &State, place: KeyPlace, ledger: &Ledger, old: &KeyList, new: &KeyList) {
+    lock(&state.chronicle).note_keys(place, ledger);
+    let (config, describe) =
+        (state.config(), |caller: &Caller| json!({ "id": caller.credential_id, "user": caller.user }));
+    let [added, removed, changed]: [Vec<_>; 3] =
+        [new.not_in(old).collect(), old.not_in(new).collect(), new.changed_from(old).collect()];
+    let barred: Vec<_> = new.revocations_not_in(old).take(1000).collect();
     let message = format!(
         "reloaded the keys: {} added, {} changed, {} revoked or removed",
         added.len(),
@@ -198,17 +241,19 @@ fn record_keys(state: &State, old: &Snapshot, new: &Snapshot) {
     );
     tracing::info!("{message}");
     let list = |keys: &[&Caller]| keys.iter().take(1000).map(|key| describe(key)).collect::<Vec<_>>();
-    let extra = json!({ "policy": new.config.version, "added": list(&added), "changed": list(&changed), "removed": list(&removed) });
-    let _ = state.trail.record(&Record::administrative("keys-reloaded", &message, extra));
-    for (event, keys) in
-        [("apikey-created", added), ("apikey-deleted", removed)].into_iter().filter(|_| new.config.audit.file.is_none())
-    {
+    let extra = json!({
+        "policy": config.version, "place": place, "revocations": barred,
+        "added": list(&added), "changed": list(&changed), "removed": list(&removed),
+    });
+    state.trail.record_soon(&Record::administrative("keys-reloaded", &message, extra));
+    let events = [("apikey-created", added), ("apikey-deleted", removed)];
+    for (event, keys) in events.into_iter().filter(|_| config.audit.file.is_none() && place == KeyPlace::File) {
         for key in keys {
             let resource = Resource { id: key.credential_id.as_deref(), kind: Some("apikey") };
-            let _ = state.trail.record(&Record {
-                resource,
-                ..Record::administrative(event, "seen in the key file", json!({ "key": describe(key) }))
-            });
+            let extra = json!({ "key": describe(key) });
+            state
+                .trail
+                .record_soon(&Record { resource, ..Record::administrative(event, "seen in the key file", extra) });
         }
     }
 }

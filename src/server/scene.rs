@@ -1,13 +1,18 @@
 //! What is known of a request so far. Each step of its way adds to it.
 
-use super::arrival::Facts;
+use http::header::ACCEPT;
+use http::{HeaderMap, StatusCode};
+
+use super::arrival::{Facts, text};
 use super::state::{Snapshot, Worker};
+use super::tally::Verdict;
 use crate::caller::Caller;
-use crate::config::Api;
+use crate::config::{Api, Door};
 use crate::filter::Filter;
 use crate::gate::{Findings, Routed};
 use crate::policy::Standing;
 use crate::route::{Access, Category};
+use crate::source::lock;
 
 #[derive(Clone, Copy)]
 pub(super) struct Scene<'a> {
@@ -20,11 +25,17 @@ pub(super) struct Scene<'a> {
     pub(super) findings: Option<&'a Findings>,
     /// The filter that limits a request which policy has allowed so far.
     pub(super) restriction: Option<&'a Filter>,
+    /// Of a denial: the permission that the caller lacks, and what denied if not the decision itself.
+    pub(super) lacking: Option<&'a str>,
+    pub(super) stage: Option<&'static str>,
+    /// A browser is going to a page of an API at which it can sign in.
+    pub(super) wants_page: bool,
 }
 
 impl<'a> Scene<'a> {
     pub(super) fn new(worker: &'a Worker, snapshot: &'a Snapshot, facts: &'a Facts) -> Self {
-        Self { worker, snapshot, facts, api: None, request: None, standing: None, findings: None, restriction: None }
+        let (api, request, standing, findings, restriction, lacking, stage, wants_page) = Default::default();
+        Self { worker, snapshot, facts, api, request, standing, findings, restriction, lacking, stage, wants_page }
     }
 
     pub(super) fn at(self, api: &'a Api) -> Self {
@@ -39,8 +50,21 @@ impl<'a> Scene<'a> {
         Self { standing: Some(standing), ..self }
     }
 
-    pub(super) fn with(self, findings: &'a Findings) -> Self {
-        Self { findings: Some(findings), ..self }
+    pub(super) fn for_client(self, headers: &HeaderMap) -> Self {
+        let is_navigation = || match headers.get("sec-fetch-mode") {
+            Some(mode) => mode == "navigate",
+            None => text(headers.get(ACCEPT)).starts_with("text/html") && !headers.contains_key("x-requested-with"),
+        };
+        let may_sign_in = self.api.is_some_and(|api| api.signs_in) && self.facts.door != Door::Ingress;
+        Self { wants_page: may_sign_in && is_navigation(), ..self }
+    }
+
+    /// Adds the request to the metrics. Probes and the console's pages would drown the APIs' own.
+    pub(super) fn count(&self, verdict: Verdict, status: Option<StatusCode>) {
+        if self.facts.door != Door::Admin || verdict != Verdict::Allow {
+            let api = self.api.map_or("", |api| &api.gate.name);
+            lock(&self.worker.counts).add(api, verdict, status, self.facts.arrived.elapsed());
+        }
     }
 
     pub(super) fn caller(&self) -> Option<&'a Caller> {
@@ -52,8 +76,24 @@ impl<'a> Scene<'a> {
         route.map_or_else(|| Category::of(&self.facts.method), |route| route.category(&self.facts.method))
     }
 
+    /// Every permission that the request needs, if it needs more than one.
+    pub(super) fn all_permissions(&self) -> Vec<&'a str> {
+        let Some(Access::Guarded { all, .. }) = self.request.and_then(Routed::route).map(|route| &route.access) else {
+            return Vec::new();
+        };
+        let found = self.findings.into_iter().flat_map(|found| &found.checks).map(|check| check.permission.as_str());
+        let names = all.iter().map(|name| name.as_str()).chain(found);
+        if names.clone().nth(1).is_none() {
+            return Vec::new();
+        }
+        names.collect::<indexmap::IndexSet<_>>().into_iter().collect()
+    }
+
     /// The one that a record names. Where permissions stack, the last is the route's own.
     pub(super) fn main_permission(&self) -> Option<&'a str> {
+        if self.lacking.is_some() {
+            return self.lacking;
+        }
         let Access::Guarded { all, any } = &self.request?.route()?.access else { return None };
         let found = || self.findings?.checks.first().map(|check| check.permission.as_str());
         all.last().map(|name| name.as_str()).or_else(found).or(any.first().map(|name| name.as_str()))

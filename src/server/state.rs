@@ -1,29 +1,69 @@
 //! What requests share: across the process, within one version of the rules, and on one thread.
 
-use std::sync::Arc;
+use std::io;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex, mpsc};
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
+use jiff::Timestamp;
+use quick_cache::sync::Cache;
 use tokio::sync::watch;
 
-use crate::audit::{Journal, Trail};
-use crate::config::{Config, Server};
-use crate::identity::{KeyList, RemoteKeySets, TokenCache};
+use super::Console;
+use super::tally::{Counts, Tally};
+use crate::audit::{Collector, Journal, Trail};
+use crate::config::Config;
+use crate::identity::{Keys, RemoteKeySets, Seal, TokenCache, random_text};
+use crate::review::Chronicle;
+use crate::source::lock;
+use crate::store::{Cluster, Rates};
 use crate::upstream::Client;
 
+const MAX_ENDED_SESSIONS: usize = 100_000;
+
 /// What all threads share. Everything but the snapshot outlives a reload.
-pub(super) struct State {
+pub(crate) struct State {
     pub(super) snapshot: ArcSwap<Snapshot>,
     pub(super) tokens: TokenCache,
     pub(super) key_sets: Arc<RemoteKeySets>,
-    pub(super) trail: Arc<Trail>,
+    pub(crate) trail: Arc<Trail>,
+    /// The number of the last record that the collector took.
+    pub(super) forwarded: Arc<AtomicU64>,
+    pub(super) chronicle: Mutex<Chronicle>,
+    pub(super) cluster: Cluster,
+    pub(super) rates: Rates,
+    pub(crate) tally: Tally,
+    pub(super) reloads: Mutex<Reloads>,
+    pub(super) reload: mpsc::Sender<ReloadOrder>,
+    /// For cookies, where the config has no secret.
+    pub(super) own_seal: Seal,
+    pub(super) ended_sessions: Cache<String, ()>,
+    pub(super) console: Console,
+    pub(super) connections: AtomicUsize,
+    pub(super) refused_connections: AtomicU64,
+    pub(super) is_stopping: AtomicBool,
+}
+
+/// Loads everything at once. The sender, if any, is dropped when that is done.
+pub(super) type ReloadOrder = Option<mpsc::Sender<()>>;
+
+#[derive(Clone, Debug, Default, serde::Serialize)]
+pub(crate) struct Reloads {
+    pub(crate) succeeded: u64,
+    pub(crate) failed: u64,
+    /// When the policy in force was loaded.
+    pub(crate) loaded: Timestamp,
+    /// Why the config or the key file, as it now stands, is not in force.
+    pub(crate) config_error: Option<String>,
+    pub(crate) keys_error: Option<String>,
 }
 
 /// One whole version of the rules. A request uses the same one from start to end.
 #[derive(Clone)]
 pub(super) struct Snapshot {
-    pub(super) server: Arc<Server>,
     pub(super) config: Arc<Config>,
-    pub(super) keys: Arc<KeyList>,
+    pub(super) keys: Keys,
 }
 
 /// What the requests of one thread share.
@@ -31,7 +71,85 @@ pub(super) struct Worker {
     pub(super) state: Arc<State>,
     pub(super) client: Client,
     pub(super) journal: Journal,
+    pub(super) counts: Arc<Mutex<Counts>>,
     pub(super) stopping: watch::Sender<bool>,
+}
+
+impl State {
+    pub(super) fn open(
+        snapshot: Snapshot,
+        key_sets: Arc<RemoteKeySets>,
+        console: Console,
+    ) -> io::Result<(Arc<Self>, Collector, mpsc::Receiver<ReloadOrder>)> {
+        let trail = Arc::new(Trail::open(&snapshot.config.audit, true)?);
+        let (collector, (reload, orders)) = (Collector::spawn(&trail)?, mpsc::channel());
+        let own_seal = Seal::new(&random_text().map_err(io::Error::other)?).ok_or(io::ErrorKind::Unsupported)?;
+        let state = Self {
+            snapshot: ArcSwap::from_pointee(snapshot),
+            tokens: TokenCache::default(),
+            key_sets,
+            trail,
+            forwarded: collector.sent(),
+            chronicle: Mutex::default(),
+            cluster: Cluster::default(),
+            rates: Rates::default(),
+            tally: Tally::default(),
+            reloads: Mutex::new(Reloads { loaded: Timestamp::now(), ..Reloads::default() }),
+            reload,
+            own_seal,
+            ended_sessions: Cache::new(MAX_ENDED_SESSIONS),
+            console,
+            connections: 0.into(),
+            refused_connections: 0.into(),
+            is_stopping: false.into(),
+        };
+        Ok((Arc::new(state), collector, orders))
+    }
+
+    /// The config that is in force now.
+    pub(crate) fn config(&self) -> Arc<Config> {
+        Arc::clone(&self.snapshot.load().config)
+    }
+
+    pub(crate) fn reloads(&self) -> Reloads {
+        lock(&self.reloads).clone()
+    }
+
+    /// Blocks until what the files hold now is in force, or was refused.
+    pub(crate) fn reload_now(&self) {
+        let (sender, done) = mpsc::channel();
+        let _ = self.reload.send(Some(sender));
+        let _ = done.recv_timeout(Duration::from_secs(30));
+    }
+
+    /// Why the gateway should be sent no requests.
+    pub(crate) fn unreadiness(&self) -> Option<&'static str> {
+        let config = self.config();
+        if self.is_stopping.load(Ordering::Relaxed) {
+            Some("the gateway is stopping")
+        } else if !self.trail.is_writable() && !config.audit.fail_open {
+            Some("audit records cannot be written")
+        } else if config.cluster.as_ref().is_some_and(|settings| self.cluster.is_stale(settings)) {
+            Some("the shared store has been away for too long")
+        } else {
+            None
+        }
+    }
+
+    /// What is wrong, though requests are served.
+    pub(crate) fn warnings(&self) -> Vec<String> {
+        let (config, mut warnings) = (self.config(), Vec::new());
+        if config.cluster.as_ref().is_some_and(|settings| self.cluster.is_away() && !self.cluster.is_stale(settings)) {
+            let seconds = self.cluster.silence().as_secs();
+            warnings.push(format!("the shared store has been away for {seconds} s; serving from what was last known"));
+        }
+        if config.audit.fail_open && !self.trail.is_writable() {
+            warnings.push("audit records cannot be written, and requests go on unrecorded".into());
+        }
+        let lacking = self.key_sets.health().into_iter().filter(|keys| keys.age.is_none() && keys.failures > 0);
+        warnings.extend(lacking.map(|keys| format!("the keys of {} cannot be fetched", keys.issuer)));
+        warnings
+    }
 }
 
 impl Worker {

@@ -14,12 +14,13 @@ use tokio::time::sleep;
 
 use super::arrival::{Facts, text};
 use super::body::{Body, Ending, Source, Watch};
+use super::connection::Seat;
 use super::judging::{identify, judge, locate};
 use super::refusal::Refusal;
 use super::scene::Scene;
 use super::state::Worker;
 use crate::filter::Reach;
-use crate::gate::{Denial, Findings};
+use crate::gate::{Denial, Findings, waive};
 use crate::identity::Credential;
 
 const RECHECK_GAP: Duration = Duration::from_secs(2);
@@ -37,6 +38,8 @@ pub(super) struct Admission {
     pub(super) credential: Option<Credential>,
     pub(super) api: String,
     pub(super) reach: Reach,
+    /// It was opened in shadow mode, without the gateway's rights.
+    pub(super) is_waived: bool,
     pub(super) findings: Option<Findings>,
 }
 
@@ -53,6 +56,7 @@ pub(super) fn open(worker: Arc<Worker>, facts: Facts, long: Long, client: Option
     let is_endless = switches
         || matches!(response.body(), Source::Right(_))
         || text(response.headers().get(CONTENT_TYPE)).starts_with("text/event-stream");
+    let seat = switches.then(|| Seat::take(&worker.state));
     let watch: Watch = Box::pin(async move {
         tokio::select! {
             () = until_revoked(&worker, &facts, &admission) => Ending::Revoked,
@@ -64,6 +68,7 @@ pub(super) fn open(worker: Arc<Worker>, facts: Facts, long: Long, client: Option
     };
     let upstream = hyper::upgrade::on(&mut response);
     tokio::spawn(async move {
+        let _seat = seat;
         tokio::select! {
             _ = tunnel(client, upstream, idle_timeout) => {}
             _ = watch => {}
@@ -87,11 +92,16 @@ async fn still_allowed(worker: &Worker, facts: &Facts, admission: &Admission) ->
     let scene = Scene::new(worker, &snapshot, facts);
     let (api, request) = locate(&snapshot, facts).map_err(|(_, refusal)| scene.cut_off(&refusal))?;
     let scene = scene.at(api).routed(&request);
-    let caller = identify(worker, &snapshot, api, &request, Ok(admission.credential.as_ref()))
-        .await
-        .map_err(|refusal| scene.cut_off(&refusal))?;
+    let caller = match admission.credential.as_ref().filter(|_| !request.is_public()) {
+        Some(credential) => identify(worker, &snapshot, api, credential, true).await.map(Some),
+        None => Ok(None),
+    };
+    let caller = caller.map_err(|error| scene.cut_off(&Refusal::Credential(error)))?;
     let standing = api.gate.policy.standing(caller.as_deref());
     let scene = scene.by(&standing);
+    if admission.is_waived && api.gate.name == admission.api && waive(&request, &standing, "").is_some() {
+        return Ok(());
+    }
     let permit = judge(&request, &standing, admission.findings.as_ref()).map_err(|refusal| scene.cut_off(&refusal))?;
     let refusal = match permit.reach() {
         _ if api.gate.name != admission.api => Refusal::NoApi,

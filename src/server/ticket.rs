@@ -1,61 +1,59 @@
 //! An allowed request, from its first audit record to its last.
 
 use http::{Response, StatusCode};
+use serde_json::Value;
 
-use super::arrival::{Facts, text};
-use super::body::Body;
+use super::arrival::text;
 use super::cors;
-use super::entry::Entry;
+use super::entry::{Entry, Sent, Touched};
 use super::refusal::Refusal;
 use super::scene::Scene;
-use crate::gate::{Findings, Permit};
-use crate::inspect::Stop;
+use super::tally::Verdict;
+use super::way::Refused;
+use crate::config::{Api, Door};
+use crate::gate::Permit;
+use crate::inspect::{Draft, FORM, Stop};
 use crate::route::Category;
-use crate::upstream::Client;
+
+const ALLOWED: &str = "request-allowed";
+/// A bulk change's filter is looked for in a body up to this size.
+const MAX_FILTER_BYTES: usize = 1 << 20;
 
 /// An allowed request whose outcome is still to be recorded. If it is dropped, the client has left.
 #[must_use]
 pub(super) struct Ticket<'a> {
-    scene: Scene<'a>,
-    permit: &'a Permit<'a>,
-    is_due: bool,
+    pub(super) scene: Scene<'a>,
+    pub(super) permit: &'a Permit<'a>,
+    sent: Option<Box<Sent>>,
+    is_open: bool,
+    is_recorded: bool,
+    is_announced: bool,
 }
 
 impl<'a> Ticket<'a> {
     /// A change is on record before this returns, and so before the upstream hears of it.
-    pub(super) fn admit(scene: Scene<'a>, permit: &'a Permit<'a>) -> Result<Self, Box<Response<Body>>> {
-        let category = scene.category();
-        let is_watched = || permit.standing().roles().any(|(role, _)| role.audit_reads);
-        let is_due =
-            scene.snapshot.config.audit.categories.contains(&category) || (category == Category::Read && is_watched());
-        if is_due && !scene.worker.journal.trail().is_writable() {
-            return Err(scene.answer(&Refusal::CannotAudit));
+    pub(super) async fn admit(scene: Scene<'a>, permit: &'a Permit<'a>, draft: &mut Draft) -> Result<Self, Refused> {
+        let (audit, category) = (&scene.snapshot.config.audit, scene.category());
+        let scene = Scene { restriction: permit.reach().filter(), ..scene };
+        // The console's own pages would fill the trail that they show.
+        let is_chosen =
+            audit.categories.contains(&category) && (scene.facts.door != Door::Admin || category != Category::Read);
+        let is_watched = || category == Category::Read && permit.standing().roles().any(|(role, _)| role.audit_reads);
+        let is_recorded =
+            is_chosen || scene.api.is_some_and(Api::is_shadow) || (is_watched() && !permit.request().is_public());
+        let mut ticket = Self { scene, permit, sent: None, is_open: true, is_recorded, is_announced: false };
+        if !is_recorded {
+            return Ok(ticket);
         }
-        let mut ticket = Self { scene, permit, is_due };
-        if is_due && category != Category::Read && !scene.write(&ticket.entry("request-allowed", "", None), true) {
+        if !scene.worker.journal.trail().is_writable() && !audit.fail_open {
+            ticket.is_recorded = false;
             return Err(ticket.end_in(&Refusal::CannotAudit));
         }
-        Ok(ticket)
+        if category != Category::Read { Box::pin(ticket.announce(draft)).await } else { Ok(ticket) }
     }
 
-    pub(super) fn permit(&self) -> &'a Permit<'a> {
-        self.permit
-    }
-
-    pub(super) fn facts(&self) -> &'a Facts {
-        self.scene.facts
-    }
-
-    pub(super) fn findings(&self) -> Option<&'a Findings> {
-        self.scene.findings
-    }
-
-    pub(super) fn client(&self) -> &'a Client {
-        &self.scene.worker.client
-    }
-
-    /// Records the upstream's answer. `new_id` names the object that the request made.
-    pub(super) fn close<B>(mut self, mut response: Response<B>, new_id: Option<&str>) -> Response<B> {
+    /// Records the upstream's answer.
+    pub(super) fn close<B>(mut self, mut response: Response<B>, touched: Touched) -> Response<B> {
         self.scene.api.map(|api| cors::admit(api, self.scene.facts, response.headers_mut()));
         let status = response.status();
         let own_event = self.permit.route().traits.event.as_deref();
@@ -64,45 +62,83 @@ impl<'a> Ticket<'a> {
             Category::Read => own_event.unwrap_or("request-served"),
             _ => own_event.unwrap_or("request-completed"),
         };
-        self.record(&Entry { new_id, ..self.entry(event, "", Some(status)) });
+        self.end(event, "", Some(status), touched);
         response
     }
 
-    pub(super) fn fail(mut self, stop: Stop) -> Box<Response<Body>> {
+    /// Records that an ingress was told to forward the request. What came of that is never known.
+    pub(super) fn hand_over(mut self) {
+        self.is_recorded &= !self.is_announced;
+        self.end(ALLOWED, "", Some(StatusCode::OK), Touched::default());
+    }
+
+    pub(super) fn fail(mut self, stop: Stop) -> Refused {
         if let Stop::Upstream(error) = &stop {
-            tracing::warn!(
-                "request {} to the upstream of `{}`: {error}",
-                text(Some(&self.scene.facts.id)),
-                self.permit.request().gate().name
-            );
+            let (id, api) = (text(Some(&self.scene.facts.id)), &self.permit.request().gate().name);
+            tracing::warn!("request {id} to the upstream of `{api}`: {error}");
         }
         self.end_in(&stop.into())
     }
 
-    fn end_in(&mut self, refusal: &Refusal) -> Box<Response<Body>> {
-        self.record(&self.entry("request-failed", &refusal.to_string(), Some(refusal.status())));
+    async fn announce(mut self, draft: &mut Draft) -> Result<Self, Refused> {
+        match self.read_sent(draft).await {
+            Ok(sent) => self.sent = sent,
+            Err(stop) => return Err(self.fail(stop)),
+        }
+        let (journal, may_fail) = (&self.scene.worker.journal, self.scene.snapshot.config.audit.fail_open);
+        self.scene.write(&self.entry(ALLOWED));
+        self.is_announced = true;
+        let is_worth_the_wait = !may_fail || journal.trail().is_writable();
+        if (is_worth_the_wait && journal.is_written().await) || may_fail {
+            return Ok(self);
+        }
+        Err(self.end_in(&Refusal::CannotAudit))
+    }
+
+    /// What is recorded of the body. Those of logins and of credentials never are.
+    async fn read_sent(&self, draft: &mut Draft) -> Result<Option<Box<Sent>>, Stop> {
+        let (config, traits) = (&self.scene.snapshot.config, &self.permit.route().traits);
+        let is_secret =
+            traits.credentials || self.scene.category() == Category::Auth || self.permit.request().is_public();
+        let shown = config.audit.bodies.filter(|_| !is_secret);
+        let limit = shown.max((!traits.filter_fields.is_empty()).then_some(MAX_FILTER_BYTES));
+        let Some(limit) = limit.filter(|_| draft.has_body()) else { return Ok(None) };
+        let body = draft.received(limit).await?;
+        let value =
+            body.as_ref().and_then(|body| config.redactor.body(body, draft.media_type().as_deref() == Some(FORM)));
+        let data = match (shown, &body, &value) {
+            (None, ..) => String::new(),
+            (Some(limit), Some(body), Some(value)) if body.len() <= limit => value.to_string(),
+            (Some(_), Some(_), None) => "[not recorded: neither JSON nor a form]".into(),
+            (Some(limit), ..) => format!("[not recorded: more than {limit} bytes]"),
+        };
+        let field = |name: &String| Some((name.clone(), Value::clone(value.as_ref()?.get(name)?)));
+        Ok(Some(Box::new(Sent { data, filter: traits.filter_fields.iter().filter_map(field).collect() })))
+    }
+
+    fn end_in(&mut self, refusal: &Refusal) -> Refused {
+        self.end("request-failed", &refusal.to_string(), Some(self.scene.status(refusal)), Touched::default());
         self.scene.answer(refusal)
     }
 
-    fn record(&mut self, entry: &Entry) {
-        if std::mem::take(&mut self.is_due) {
-            self.scene.write(entry, false);
+    fn end(&mut self, event: &str, message: &str, status: Option<StatusCode>, touched: Touched) {
+        self.is_open = false;
+        self.scene.count(if self.permit.is_waived() { Verdict::Shadow } else { Verdict::Allow }, status);
+        if self.is_recorded {
+            let status = status.filter(|_| event != ALLOWED);
+            self.scene.write(&Entry { message, status, touched, is_outcome: self.is_announced, ..self.entry(event) });
         }
     }
 
-    fn entry<'e>(&self, event: &'e str, message: &'e str, status: Option<StatusCode>) -> Entry<'e>
-    where
-        'a: 'e,
-    {
-        let permission = self.scene.main_permission();
-        Entry { event, message, status, reason: self.permit, permission, permit: Some(self.permit), new_id: None }
+    fn entry<'e>(&'e self, event: &'e str) -> Entry<'e> {
+        Entry { permit: Some(self.permit), sent: self.sent.as_deref(), ..Entry::new(event, self.permit) }
     }
 }
 
 impl Drop for Ticket<'_> {
     fn drop(&mut self) {
-        if self.is_due {
-            self.record(&self.entry("request-failed", "the connection ended before the upstream answered", None));
+        if self.is_open {
+            self.end("request-failed", "the connection ended before the upstream answered", None, Touched::default());
         }
     }
 }

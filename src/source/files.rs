@@ -20,6 +20,8 @@ pub(crate) type Fingerprint = Vec<u8>;
 #[derive(Debug, Default)]
 pub(crate) struct Files {
     seen: BTreeMap<PathBuf, Seen>,
+    /// A file that is read as if it held this text.
+    proposed: Option<(PathBuf, String)>,
 }
 
 #[derive(Debug)]
@@ -46,6 +48,11 @@ impl ReadError {
 }
 
 impl Files {
+    /// For trying a change before it is written.
+    pub(crate) fn proposing(path: &Path, text: String) -> Self {
+        Self { proposed: Some((path.into(), text)), ..Self::default() }
+    }
+
     /// Reads a text file: UTF-8, or UTF-16 with a byte order mark. Line ends stay as they are.
     pub(crate) fn read(&mut self, path: &Path) -> Result<Arc<Source>, ReadError> {
         let text = self.load(path, false).and_then(decode).map_err(|cause| ReadError { path: path.into(), cause })?;
@@ -65,7 +72,10 @@ impl Files {
     }
 
     fn load(&mut self, path: &Path, is_secret: bool) -> io::Result<Vec<u8>> {
-        let bytes = file_content(path);
+        let bytes = match &self.proposed {
+            Some((proposed, text)) if proposed == path => Ok(text.clone().into_bytes()),
+            _ => file_content(path),
+        };
         // A folder in place of a file is followed as the folder that it is.
         let folder = bytes.is_err().then(|| content(path).ok()).flatten();
         self.remember(path, bytes.as_deref().ok().or(folder.as_deref()), is_secret);
@@ -185,9 +195,8 @@ fn combine<'a>(all: impl Iterator<Item = &'a Seen>) -> Vec<u8> {
 }
 
 pub(crate) fn hex(bytes: &[u8]) -> String {
-    bytes
-        .iter()
-        .flat_map(|byte| [byte >> 4, byte & 15])
-        .filter_map(|digit| char::from_digit(digit.into(), 16))
-        .collect()
+    let digit = |value: u8| char::from(if value < 10 { b'0' + value } else { b'a' - 10 + value });
+    let mut text = String::with_capacity(2 * bytes.len());
+    text.extend(bytes.iter().flat_map(|byte| [digit(byte >> 4), digit(byte & 15)]));
+    text
 }

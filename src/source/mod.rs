@@ -4,14 +4,30 @@ mod files;
 mod redact;
 mod report;
 pub(crate) mod toml;
+mod writing;
 
 use std::fmt;
 use std::ops::{Deref, Range};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 pub(crate) use files::{Files, Fingerprint, hex};
 pub(crate) use redact::is_secret_name;
 pub(crate) use report::{Report, closest};
+pub(crate) use writing::{lock_beside, settle_new_file, write_atomically};
+
+/// A panic on one thread must not stop the others.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Text from files and tokens, as it may go to a terminal.
+pub(crate) fn plain(text: &str) -> String {
+    text.chars().map(|c| if c.is_control() { c.escape_default().collect() } else { c.to_string() }).collect()
+}
+
+pub(crate) fn count(number: usize, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
 
 /// The text of one file, without its byte order mark.
 pub(crate) struct Source {
@@ -51,6 +67,13 @@ impl Source {
             .get_or_init(|| std::iter::once(0).chain(self.text.match_indices('\n').map(|(at, _)| at + 1)).collect());
         let number = starts.partition_point(|start| *start <= offset).max(1);
         (number, starts.get(number - 1).copied().unwrap_or(0))
+    }
+}
+
+/// The text may hold secrets.
+impl fmt::Debug for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.name)
     }
 }
 
@@ -97,7 +120,7 @@ impl fmt::Debug for Place {
 }
 
 /// A value with the place where it was written.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub(crate) struct Located<T> {
     pub(crate) value: T,
     pub(crate) place: Place,
@@ -106,6 +129,13 @@ pub(crate) struct Located<T> {
 impl<T> Located<T> {
     pub(crate) fn map<U>(self, f: impl FnOnce(T) -> U) -> Located<U> {
         Located { value: f(self.value), place: self.place }
+    }
+}
+
+/// Without the place, so that a value which has only moved looks the same.
+impl<T: fmt::Debug> fmt::Debug for Located<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.value.fmt(f)
     }
 }
 

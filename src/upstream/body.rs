@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
+use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 
 pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;
@@ -15,13 +16,48 @@ pub(crate) enum Outgoing {
     #[default]
     Empty,
     Whole(Bytes),
-    /// A client's body, passed on as it comes. The counter of frames tells a slow upload from a stalled one.
-    Streamed(Incoming, Arc<AtomicU64>),
+    /// A client's body, passed on as it comes.
+    Streamed(Stream),
+}
+
+#[derive(Debug)]
+pub(crate) struct Stream {
+    /// What was read ahead, and goes first.
+    ahead: Bytes,
+    rest: Incoming,
+    /// Tells a slow upload from a stalled one.
+    pub(super) frames: Arc<AtomicU64>,
+}
+
+impl Outgoing {
+    /// The whole body, if it is no longer than `limit`. Either way all of it is still to be sent.
+    pub(crate) async fn read_ahead(&mut self, limit: usize) -> Result<Option<Bytes>, hyper::Error> {
+        let stream = match self {
+            _ if self.size_hint().lower() > limit as u64 => return Ok(None),
+            Self::Empty => return Ok(Some(Bytes::new())),
+            Self::Whole(bytes) => return Ok(Some(bytes.clone())),
+            Self::Streamed(stream) => stream,
+        };
+        let mut ahead = Vec::from(std::mem::take(&mut stream.ahead));
+        while let Some(frame) = stream.rest.frame().await {
+            ahead.extend_from_slice(&frame?.into_data().unwrap_or_default());
+            if ahead.len() > limit {
+                stream.ahead = ahead.into();
+                return Ok(None);
+            }
+        }
+        let whole = Bytes::from(ahead);
+        *self = Self::Whole(whole.clone());
+        Ok(Some(whole))
+    }
 }
 
 impl From<Incoming> for Outgoing {
     fn from(body: Incoming) -> Self {
-        if body.is_end_stream() { Self::Empty } else { Self::Streamed(body, Arc::default()) }
+        match body.is_end_stream() {
+            true => Self::Empty,
+            false => Self::Streamed(Stream { ahead: Bytes::new(), rest: body, frames: Arc::default() }),
+        }
     }
 }
 
@@ -35,8 +71,9 @@ impl Body for Outgoing {
             Self::Whole(bytes) => {
                 Some(std::mem::take(bytes)).filter(|bytes| !bytes.is_empty()).map(|bytes| Ok(Frame::data(bytes)))
             }
-            Self::Streamed(body, frames) => {
-                let frame = ready!(Pin::new(body).poll_frame(cx));
+            Self::Streamed(Stream { ahead, .. }) if !ahead.is_empty() => Some(Ok(Frame::data(std::mem::take(ahead)))),
+            Self::Streamed(Stream { rest, frames, .. }) => {
+                let frame = ready!(Pin::new(rest).poll_frame(cx));
                 frames.fetch_add(1, Ordering::Relaxed);
                 // Trailers are headers that nothing has checked, so they end here.
                 frame.filter(|frame| !frame.as_ref().is_ok_and(Frame::is_trailers))
@@ -48,7 +85,7 @@ impl Body for Outgoing {
         match self {
             Self::Empty => true,
             Self::Whole(bytes) => bytes.is_empty(),
-            Self::Streamed(body, _) => body.is_end_stream(),
+            Self::Streamed(stream) => stream.ahead.is_empty() && stream.rest.is_end_stream(),
         }
     }
 
@@ -56,7 +93,7 @@ impl Body for Outgoing {
         match self {
             Self::Empty => SizeHint::with_exact(0),
             Self::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
-            Self::Streamed(body, _) => body.size_hint(),
+            Self::Streamed(stream) => SizeHint::with_exact(stream.ahead.len() as u64) + stream.rest.size_hint(),
         }
     }
 }

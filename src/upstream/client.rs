@@ -1,26 +1,31 @@
 //! A pool of HTTP/1.1 and HTTP/2 connections. Each worker thread has its own, so its lock is never contended.
 
 use std::pin::Pin;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
 use foldhash::HashMap;
 use http::header::{HOST, TRANSFER_ENCODING, UPGRADE};
-use http::{HeaderValue, Request, Response, StatusCode, Uri};
+use http::{HeaderValue, Method, Request, Response, StatusCode, Uri};
 use http_body_util::{BodyExt, Limited};
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use hyper::client::conn::{http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
+use tokio::net::{TcpStream, lookup_host};
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
 use super::{Endpoint, Outgoing};
+use crate::source::lock;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// For one of a name's addresses, where another is left to try.
+const ADDRESS_TIMEOUT: Duration = Duration::from_millis(1500);
+/// A connection is given up after this many sweeps however busy it is, so that a name's new addresses are found.
+const MAX_SWEEPS: u64 = 2;
 /// For the gateway's own requests, from connecting to the last byte.
 const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_FETCH_BYTES: usize = 1 << 20;
@@ -28,14 +33,27 @@ const MAX_IDLE_PER_ENDPOINT: usize = 512;
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Client {
-    pools: Arc<Mutex<HashMap<u64, Vec<Idle>>>>,
+    pools: Arc<Mutex<Pools>>,
+}
+
+#[derive(Debug, Default)]
+struct Pools {
+    by_endpoint: HashMap<u64, Pool>,
+    sweeps: u64,
+}
+
+#[derive(Debug, Default)]
+struct Pool {
+    idle: Vec<Connection>,
+    turn: usize,
 }
 
 #[derive(Debug)]
-struct Idle {
+struct Connection {
     sender: Sender,
-    /// Unused since the last sweep.
-    stale: bool,
+    /// Since the last sweep.
+    is_unused: bool,
+    last_sweep: u64,
 }
 
 #[derive(Debug)]
@@ -48,7 +66,7 @@ enum Sender {
 #[derive(Debug)]
 pub(crate) struct Reply {
     body: Incoming,
-    lease: Option<(Client, u64, http1::SendRequest<Outgoing>)>,
+    lease: Option<(Client, u64, Connection)>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -67,8 +85,8 @@ pub(crate) enum UpstreamError {
 }
 
 impl Client {
-    /// Sends a request whose URI is a path. If a pooled connection turns out to be closed, the request goes out on a
-    /// new one where nothing of it was sent, or where it is a `read` with no body.
+    /// Sends a request whose URI is a path. It goes out again, on a new connection or to another server, only where
+    /// nothing of it was sent, or where it is a `read` whose connection broke and whose body is at hand.
     pub(crate) async fn send(
         &self,
         endpoint: &Endpoint,
@@ -76,26 +94,26 @@ impl Client {
         read: bool,
     ) -> Result<Response<Reply>, UpstreamError> {
         let needs_http1 = request.headers().contains_key(UPGRADE);
-        if let Some(sender) = self.take_idle(endpoint, needs_http1) {
-            let spare = (read && request.body().is_end_stream())
-                .then(|| (request.method().clone(), request.uri().clone(), request.headers().clone()));
-            match self.exchange(endpoint, sender, request).await {
-                Ok(response) => return Ok(response),
-                Err((_, Some(unsent))) => request = unsent,
-                Err((error, None)) => {
-                    let (method, uri, headers) = spare.filter(|_| !error.is_parse()).ok_or(error)?;
-                    request = Request::default();
-                    (*request.method_mut(), *request.uri_mut(), *request.headers_mut()) = (method, uri, headers);
-                }
+        let (members, mut failure) = (endpoint.candidates(|| self.turn(endpoint.pool)), UpstreamError::Timeout);
+        for (member, is_pooled) in members.iter().flat_map(|member| [(*member, true), (*member, false)]) {
+            let connection = match is_pooled {
+                true => self.take_idle(member, needs_http1),
+                // Boxed, because the state of a TLS handshake would otherwise be part of every request's future.
+                false => Box::pin(self.connect(member, needs_http1)).await.map_err(|error| failure = error).ok(),
+            };
+            if let Some(connection) = connection {
+                let spare = read.then(|| copy(&request)).flatten();
+                (request, failure) = match (self.exchange(member, connection, request).await, spare) {
+                    (Ok(response), _) => return Ok(response),
+                    (Err((error, Some(unsent))), _) => (unsent, error.into()),
+                    (Err((error, None)), Some(spare)) if !error.is_parse() => (spare, error.into()),
+                    (Err((error, None)), _) => return Err(error.into()),
+                };
+            } else if !is_pooled && members.len() > 1 && member.mark_down() {
+                tracing::warn!("{member} is passed over for a while: {failure}");
             }
         }
-        // Boxed, because the state of a TLS handshake would otherwise be part of every request's future.
-        let connecting = Box::pin(timeout(CONNECT_TIMEOUT, connect(endpoint, needs_http1)));
-        let sender = connecting.await.map_err(|_| UpstreamError::Connect(std::io::ErrorKind::TimedOut.into()))??;
-        if let Sender::Http2(shared) = &sender {
-            self.keep(endpoint.pool, Sender::Http2(shared.clone()));
-        }
-        self.exchange(endpoint, sender, request).await.map_err(|(error, _)| error.into())
+        Err(failure)
     }
 
     /// A request of the gateway's own, whose small answer is read whole.
@@ -105,10 +123,29 @@ impl Client {
         request: http::request::Builder,
         body: Bytes,
     ) -> Result<(StatusCode, Bytes), UpstreamError> {
+        self.fetch_as(request.method_ref().is_some_and(Method::is_safe), endpoint, request, body).await
+    }
+
+    /// The same for a `POST` that changes nothing, and so may be sent again.
+    pub(crate) async fn inquire(
+        &self,
+        endpoint: &Endpoint,
+        request: http::request::Builder,
+        body: Bytes,
+    ) -> Result<(StatusCode, Bytes), UpstreamError> {
+        self.fetch_as(true, endpoint, request, body).await
+    }
+
+    async fn fetch_as(
+        &self,
+        read: bool,
+        endpoint: &Endpoint,
+        request: http::request::Builder,
+        body: Bytes,
+    ) -> Result<(StatusCode, Bytes), UpstreamError> {
         let request = request.header("user-agent", "scopegate").body(Outgoing::Whole(body));
         let request = request.map_err(|error| UpstreamError::Unusable(error.to_string()))?;
         let exchange = async {
-            let read = request.method().is_safe();
             let (head, body) = self.send(endpoint, request, read).await?.into_parts();
             let body = Limited::new(body, MAX_FETCH_BYTES).collect().await;
             Ok((
@@ -119,11 +156,14 @@ impl Client {
         timeout(FETCH_TIMEOUT, exchange).await.map_err(|_| UpstreamError::Timeout)?
     }
 
-    /// Closes the connections that nobody has used since the last call.
+    /// Closes the connections that are too old, or that nobody has used since the last call.
     pub(crate) fn sweep(&self) {
-        self.pools().retain(|_, pool| {
-            pool.retain_mut(|idle| !std::mem::replace(&mut idle.stale, true));
-            !pool.is_empty()
+        let mut pools = lock(&self.pools);
+        pools.sweeps += 1;
+        let sweeps = pools.sweeps;
+        pools.by_endpoint.retain(|_, pool| {
+            pool.idle.retain_mut(|idle| !std::mem::replace(&mut idle.is_unused, true) && sweeps < idle.last_sweep);
+            !pool.idle.is_empty()
         });
     }
 
@@ -131,15 +171,15 @@ impl Client {
     async fn exchange(
         &self,
         endpoint: &Endpoint,
-        sender: Sender,
+        mut connection: Connection,
         mut request: Request<Outgoing>,
     ) -> Result<Response<Reply>, (hyper::Error, Option<Request<Outgoing>>)> {
-        address(&mut request, endpoint, matches!(sender, Sender::Http2(_)));
-        let (result, lease) = match sender {
-            Sender::Http1(mut sender) => {
-                (sender.try_send_request(request).await, Some((self.clone(), endpoint.pool, sender)))
+        address(&mut request, endpoint, matches!(connection.sender, Sender::Http2(_)));
+        let (result, lease) = match &mut connection.sender {
+            Sender::Http1(sender) => {
+                (sender.try_send_request(request).await, Some((self.clone(), endpoint.pool, connection)))
             }
-            Sender::Http2(mut sender) => (sender.try_send_request(request).await, None),
+            Sender::Http2(sender) => (sender.try_send_request(request).await, None),
         };
         result.map(|response| response.map(|body| Reply { body, lease })).map_err(|mut error| {
             let unsent = error.take_message();
@@ -147,16 +187,24 @@ impl Client {
         })
     }
 
-    fn take_idle(&self, endpoint: &Endpoint, needs_http1: bool) -> Option<Sender> {
-        let mut pools = self.pools();
-        let pool = pools.get_mut(&endpoint.pool)?;
+    async fn connect(&self, endpoint: &Endpoint, needs_http1: bool) -> Result<Connection, UpstreamError> {
+        let connecting = timeout(CONNECT_TIMEOUT, connect(endpoint, needs_http1, self.turn(!endpoint.pool)));
+        let sender = connecting.await.map_err(|_| UpstreamError::Connect(std::io::ErrorKind::TimedOut.into()))??;
+        let connection = Connection { sender, is_unused: false, last_sweep: lock(&self.pools).sweeps + MAX_SWEEPS };
+        connection.share().into_iter().for_each(|shared| self.keep(endpoint.pool, shared));
+        Ok(connection)
+    }
+
+    fn take_idle(&self, endpoint: &Endpoint, needs_http1: bool) -> Option<Connection> {
+        let mut pools = lock(&self.pools);
+        let pool = &mut pools.by_endpoint.get_mut(&endpoint.pool)?.idle;
         for at in (0..pool.len()).rev() {
             let idle = pool.get_mut(at)?;
             match &idle.sender {
-                Sender::Http1(sender) if sender.is_ready() => return Some(pool.remove(at).sender),
+                Sender::Http1(sender) if sender.is_ready() => return Some(pool.remove(at)),
                 Sender::Http2(sender) if !sender.is_closed() && !needs_http1 => {
-                    idle.stale = false;
-                    return Some(Sender::Http2(sender.clone()));
+                    idle.is_unused = false;
+                    return idle.share();
                 }
                 Sender::Http1(sender) if sender.is_closed() => drop(pool.remove(at)),
                 Sender::Http2(sender) if sender.is_closed() => drop(pool.remove(at)),
@@ -166,17 +214,42 @@ impl Client {
         None
     }
 
-    fn keep(&self, pool: u64, sender: Sender) {
-        let mut pools = self.pools();
-        let pool = pools.entry(pool).or_default();
-        if pool.len() < MAX_IDLE_PER_ENDPOINT {
-            pool.push(Idle { sender, stale: false });
+    fn keep(&self, pool: u64, connection: Connection) {
+        let mut pools = lock(&self.pools);
+        if pools.sweeps < connection.last_sweep {
+            let pool = &mut pools.by_endpoint.entry(pool).or_default().idle;
+            if pool.len() < MAX_IDLE_PER_ENDPOINT {
+                pool.push(Connection { is_unused: false, ..connection });
+            }
         }
     }
 
-    fn pools(&self) -> MutexGuard<'_, HashMap<u64, Vec<Idle>>> {
-        self.pools.lock().unwrap_or_else(PoisonError::into_inner)
+    /// One more at each call with this key.
+    fn turn(&self, key: u64) -> usize {
+        let mut pools = lock(&self.pools);
+        let pool = pools.by_endpoint.entry(key).or_default();
+        pool.turn = pool.turn.wrapping_add(1);
+        pool.turn.wrapping_sub(1)
     }
+}
+
+impl Connection {
+    /// Another handle on a connection that takes many requests at once.
+    fn share(&self) -> Option<Self> {
+        let Sender::Http2(sender) = &self.sender else { return None };
+        Some(Self { sender: Sender::Http2(sender.clone()), ..*self })
+    }
+}
+
+fn copy(request: &Request<Outgoing>) -> Option<Request<Outgoing>> {
+    let mut copy = Request::new(match request.body() {
+        Outgoing::Empty => Outgoing::Empty,
+        Outgoing::Whole(bytes) => Outgoing::Whole(bytes.clone()),
+        Outgoing::Streamed(_) => return None,
+    });
+    (*copy.method_mut(), *copy.uri_mut()) = (request.method().clone(), request.uri().clone());
+    *copy.headers_mut() = request.headers().clone();
+    Some(copy)
 }
 
 /// Names the server and frames the body as the connection's version of HTTP wants.
@@ -198,8 +271,20 @@ fn address(request: &mut Request<Outgoing>, endpoint: &Endpoint, is_http2: bool)
     }
 }
 
-async fn connect(endpoint: &Endpoint, needs_http1: bool) -> Result<Sender, UpstreamError> {
-    let tcp = TcpStream::connect((endpoint.host(), endpoint.port())).await.map_err(UpstreamError::Connect)?;
+/// The name is resolved for each connection, and each `turn` starts at another of its addresses.
+async fn connect(endpoint: &Endpoint, needs_http1: bool, turn: usize) -> Result<Sender, UpstreamError> {
+    let mut addresses: Vec<_> =
+        lookup_host((endpoint.host(), endpoint.port())).await.map_err(UpstreamError::Connect)?.collect();
+    let (first, mut tcp) = (turn % addresses.len().max(1), Err(std::io::ErrorKind::NotFound.into()));
+    addresses.rotate_left(first);
+    for (at, address) in addresses.iter().enumerate() {
+        let patience = if at + 1 == addresses.len() { CONNECT_TIMEOUT } else { ADDRESS_TIMEOUT };
+        tcp = timeout(patience, TcpStream::connect(address)).await.unwrap_or_else(|elapsed| Err(elapsed.into()));
+        if tcp.is_ok() {
+            break;
+        }
+    }
+    let tcp = tcp.map_err(UpstreamError::Connect)?;
     tcp.set_nodelay(true).map_err(UpstreamError::Connect)?;
     let Some(tls) = &endpoint.tls else { return handshake(tcp, endpoint.h2c && !needs_http1).await };
     let connector = TlsConnector::from(Arc::clone(if needs_http1 { &tls.http1_only } else { &tls.any_version }));
@@ -244,8 +329,8 @@ impl Body for Reply {
 /// hyper closes a connection whose answer was abandoned, and the pool only lends those that say they are ready.
 impl Drop for Reply {
     fn drop(&mut self) {
-        if let Some((client, pool, sender)) = self.lease.take().filter(|(_, _, sender)| !sender.is_closed()) {
-            client.keep(pool, Sender::Http1(sender));
+        if let Some((client, pool, connection)) = self.lease.take() {
+            client.keep(pool, connection);
         }
     }
 }

@@ -4,13 +4,17 @@ use std::fmt;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering};
 
 use http::uri::{Authority, Scheme};
 use http::{HeaderValue, Uri};
 use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
+use smallvec::SmallVec;
 
 use super::Trust;
+
+const DOWN_SECONDS: i64 = 5;
 
 /// It prints as scheme and host alone, since a path or query may hold a token.
 #[derive(Clone)]
@@ -24,6 +28,10 @@ pub(crate) struct Endpoint {
     /// Endpoints with the same value share connections, across reloads too.
     pub(super) pool: u64,
     uri: Uri,
+    /// Further servers that will do as well.
+    others: Vec<Self>,
+    /// Until when, in seconds since 1970, the server is passed over because it took no connection.
+    down_until: Arc<AtomicI64>,
 }
 
 #[derive(Clone)]
@@ -48,7 +56,9 @@ impl Endpoint {
         let mut hasher = DefaultHasher::new();
         (&scheme, &authority, trust.id()).hash(&mut hasher);
         let host_header = HeaderValue::from_str(authority.as_str()).map_err(|_| FORM)?;
-        let mut endpoint = Self { scheme, authority, host_header, tls: None, h2c: false, pool: hasher.finish(), uri };
+        let (pool, others, down_until) = (hasher.finish(), Vec::new(), Arc::default());
+        let mut endpoint =
+            Self { scheme, authority, host_header, tls: None, h2c: false, pool, uri, others, down_until };
         if endpoint.scheme == Scheme::HTTPS {
             let config = |protocols| trust.client_config(protocols).map_err(|error| error.to_string());
             let name = ServerName::try_from(endpoint.host().to_owned()).map_err(|_| FORM)?;
@@ -56,6 +66,40 @@ impl Endpoint {
                 Some(Tls { name, any_version: config(&["h2", "http/1.1"])?, http1_only: config(&["http/1.1"])? });
         }
         Ok(endpoint)
+    }
+
+    /// Shares requests with another server.
+    pub(crate) fn or(mut self, other: Self) -> Result<Self, &'static str> {
+        if other.base_path() != self.base_path() {
+            return Err("the URLs of one upstream must have the same path");
+        }
+        self.others.push(other);
+        Ok(self)
+    }
+
+    /// This server and the others.
+    pub(super) fn members(&self) -> impl Iterator<Item = &Self> + Clone {
+        std::iter::once(self).chain(&self.others)
+    }
+
+    /// The servers to try, starting at another with each `turn`. Those that are down come last.
+    pub(super) fn candidates(&self, turn: impl FnOnce() -> usize) -> SmallVec<[&Self; 4]> {
+        if self.others.is_empty() {
+            return SmallVec::from_iter([self]);
+        }
+        let now = jiff::Timestamp::now().as_second();
+        let (mut up, down): (SmallVec<_>, SmallVec<[_; 4]>) =
+            self.members().partition(|member| member.down_until.load(Ordering::Relaxed) <= now);
+        let first = turn() % up.len().max(1);
+        up.rotate_left(first);
+        up.extend(down);
+        up
+    }
+
+    /// Returns whether the server was taken for up until now.
+    pub(super) fn mark_down(&self) -> bool {
+        let now = jiff::Timestamp::now().as_second();
+        self.down_until.swap(now + DOWN_SECONDS, Ordering::Relaxed) <= now
     }
 
     /// Uses HTTP/2 without TLS, which cannot be negotiated and so must be known.

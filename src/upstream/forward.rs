@@ -11,11 +11,9 @@ use http::header::{ACCEPT, ACCEPT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, LOCATI
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, Uri};
 use hyper::body::Body;
 
-use super::headers::{
-    self, X_FORWARDED_FOR, X_FORWARDED_GROUPS, X_FORWARDED_HOST, X_FORWARDED_PROTO, X_FORWARDED_SOURCE,
-    X_FORWARDED_USER, X_REQUEST_ID,
-};
+use super::headers::{self, X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO, X_REQUEST_ID};
 use super::{Client, Endpoint, Outgoing, Reply, UpstreamError};
+use crate::caller::UPSTREAM;
 use crate::gate::Permit;
 use crate::route::{CanonicalPath, Category};
 
@@ -104,13 +102,16 @@ impl Upstream {
         let (websocket, presented) = (forward.websocket, forward.presented);
         let on_behalf = OnBehalf::Caller { permit, own_key: forward.own_key };
         let mut request = self.request(permit, forward)?;
-        // Nobody was checked on a public route, so nobody is lent the gateway's rights there.
-        let is_signed = !permit.request().is_public() || matches!(self.login, Login::Callers);
+        // Only those whom policy allows are lent the gateway's rights: not on a public route, and not in shadow mode.
+        let is_signed = !(permit.request().is_public() || permit.is_waived()) || matches!(self.login, Login::Callers);
+        let is_upstreams = permit.standing().caller().is_some_and(|caller| caller.source == UPSTREAM);
         if is_signed {
             self.sign(&mut request, on_behalf, presented, client).await?;
+        } else if let Some((name, value)) = presented.filter(|_| permit.is_waived() && is_upstreams) {
+            request.headers_mut().insert(name, value.clone());
         }
         let frames = match request.body() {
-            Outgoing::Streamed(_, frames) => Some(Arc::clone(frames)),
+            Outgoing::Streamed(stream) => Some(Arc::clone(&stream.frames)),
             Outgoing::Empty | Outgoing::Whole(_) => None,
         };
         let is_read = request.method().is_safe() && permit.route().category(request.method()) == Category::Read;
@@ -224,7 +225,7 @@ impl Upstream {
         if forward.websocket {
             headers::offer_websocket(&mut headers);
         }
-        if permit.route().traits.reply_id.is_some() {
+        if permit.route().traits.reads_ids() {
             headers.remove(ACCEPT_ENCODING);
         }
 
@@ -232,20 +233,10 @@ impl Upstream {
         headers.insert(X_REQUEST_ID, forward.request_id);
         headers.insert(X_FORWARDED_FOR, forward.client_address);
         headers.insert(X_FORWARDED_PROTO, forward.scheme);
-        let caller = permit.standing().caller();
-        let groups = caller.filter(|caller| self.forward_groups && !caller.groups.is_empty());
-        let groups = groups.and_then(|caller| headers::names(caller.groups.iter().map(String::as_str)));
-        let stranger = caller.filter(|caller| !permit.standing().policy().owns(&caller.source));
-        let optional = [
-            forward.host.map(|host| (X_FORWARDED_HOST, host)),
-            caller.and_then(|caller| headers::names([caller.user.as_str()])).map(|user| (X_FORWARDED_USER, user)),
-            groups.filter(|groups| groups.len() <= MAX_GROUPS_BYTES).map(|groups| (X_FORWARDED_GROUPS, groups)),
-            stranger
-                .and_then(|caller| headers::names([caller.source.as_str()]))
-                .map(|source| (X_FORWARDED_SOURCE, source)),
-        ];
-        for (name, value) in optional.into_iter().flatten() {
-            headers.insert(name, value);
+        headers.extend(forward.host.map(|host| (X_FORWARDED_HOST, host)));
+        let room = if self.forward_groups { MAX_GROUPS_BYTES } else { 0 };
+        for (name, value) in headers::identity(permit.standing(), room) {
+            value.map(|value| headers.insert(name, value));
         }
 
         let mark = if forward.query.is_some() { "?" } else { "" };
@@ -268,7 +259,8 @@ impl Upstream {
     /// Turns a redirect to the upstream's own address into one to the gateway.
     fn relocate(&self, location: &HeaderValue, prefix: &str) -> Option<HeaderValue> {
         let location = location.to_str().ok()?;
-        let path = location.strip_prefix(&self.endpoint.to_string()).unwrap_or(location);
+        let path =
+            self.endpoint.members().find_map(|member| location.strip_prefix(&member.to_string())).unwrap_or(location);
         let rest = path
             .strip_prefix(self.endpoint.base_path())
             .filter(|rest| rest.starts_with('/') && !rest.starts_with("//"))?;

@@ -2,16 +2,22 @@
 
 use http::header::{CONNECTION, COOKIE, SET_COOKIE, UPGRADE};
 use http::{HeaderMap, HeaderName, HeaderValue};
+use memchr::memmem;
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 use smallvec::SmallVec;
+
+use crate::policy::Standing;
+
+/// Is in the name of each of the gateway's own cookies, which no upstream may read or set.
+pub(crate) const OWN_COOKIES: &str = "scopegate_session";
 
 pub(crate) const X_REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 pub(crate) const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 pub(super) const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 pub(super) const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
-pub(super) const X_FORWARDED_USER: HeaderName = HeaderName::from_static("x-forwarded-user");
-pub(super) const X_FORWARDED_GROUPS: HeaderName = HeaderName::from_static("x-forwarded-groups");
-pub(super) const X_FORWARDED_SOURCE: HeaderName = HeaderName::from_static("x-forwarded-source");
+const X_FORWARDED_USER: HeaderName = HeaderName::from_static("x-forwarded-user");
+const X_FORWARDED_GROUPS: HeaderName = HeaderName::from_static("x-forwarded-groups");
+const X_FORWARDED_SOURCE: HeaderName = HeaderName::from_static("x-forwarded-source");
 
 const HOP_BY_HOP: [&str; 9] = [
     "connection",
@@ -94,14 +100,17 @@ pub(crate) fn drop_hop_by_hop(headers: &mut HeaderMap) {
 
 /// Keeps the named cookies from crossing, in a request's `Cookie` or a response's `Set-Cookie`.
 pub(super) fn drop_cookies(headers: &mut HeaderMap, names: &[String]) {
-    if names.is_empty() {
+    let has_own =
+        |name| headers.get_all(name).iter().any(|line| memmem::find(line.as_bytes(), OWN_COOKIES.as_bytes()).is_some());
+    if names.is_empty() && !has_own(COOKIE) && !has_own(SET_COOKIE) {
         return;
     }
     // Lenient servers also split at commas and spaces, so a cookie that hides one of the names goes too.
     let is_named = |cookie: &str| {
         let mut pairs = cookie.split([',', ' ', '\t']).map(|pair| pair.split('=').next().unwrap_or_default());
         pairs.any(|name| {
-            names.iter().any(|named| named.eq_ignore_ascii_case(&percent_decode_str(name).decode_utf8_lossy()))
+            name.contains(OWN_COOKIES)
+                || names.iter().any(|named| named.eq_ignore_ascii_case(&percent_decode_str(name).decode_utf8_lossy()))
         })
     };
     let mut texts = |name| {
@@ -150,8 +159,37 @@ fn listed_in_connection(headers: &HeaderMap) -> impl Iterator<Item = &str> {
         .map(str::trim)
 }
 
+/// The headers that name the caller. Groups that need more than `room` bytes are left out.
+pub(crate) fn identity(standing: &Standing, room: usize) -> [(HeaderName, Option<HeaderValue>); 3] {
+    let caller = standing.caller();
+    let groups = caller.filter(|caller| room > 0 && !caller.groups.is_empty());
+    let groups = groups.and_then(|caller| names(caller.groups.iter().map(String::as_str)));
+    let stranger = caller.filter(|caller| !standing.policy().owns(&caller.source));
+    [
+        (X_FORWARDED_USER, caller.and_then(|caller| names([caller.user.as_str()]))),
+        (X_FORWARDED_GROUPS, groups.filter(|groups| groups.len() <= room)),
+        (X_FORWARDED_SOURCE, stranger.and_then(|caller| names([caller.source.as_str()]))),
+    ]
+}
+
+/// A header that the proxy would remove because it could pass for the caller's name or change the method, and that an
+/// ingress would leave. `also` are the API's own such headers.
+pub(crate) fn misleading<'a>(headers: &'a HeaderMap, also: &[String]) -> Option<&'a str> {
+    let own = ["x-forwarded-user", "x-forwarded-groups", "x-forwarded-source"];
+    let others = || {
+        NEVER_FORWARDED.into_iter().filter(|name| ["method", "user", "group"].iter().any(|word| name.contains(word)))
+    };
+    let misleads = |name: &&str| {
+        own.iter().any(|own| name != own && same_header(name, own))
+            || others().chain(also.iter().map(String::as_str)).any(|other| same_header(name, other))
+    };
+    let drops_own =
+        listed_in_connection(headers).any(|name| own.iter().any(|own| same_header(&name.to_ascii_lowercase(), own)));
+    headers.keys().map(HeaderName::as_str).find(misleads).or(drops_own.then_some("connection"))
+}
+
 /// Names, joined by commas.
-pub(super) fn names<'a>(names: impl IntoIterator<Item = &'a str>) -> Option<HeaderValue> {
+fn names<'a>(names: impl IntoIterator<Item = &'a str>) -> Option<HeaderValue> {
     const PADDED: &AsciiSet = &NAME.add(b' ');
     let mut text = String::new();
     for name in names {

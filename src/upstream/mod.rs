@@ -11,5 +11,7 @@ pub(crate) use body::{BoxError, Outgoing};
 pub(crate) use client::{Client, Reply, UpstreamError};
 pub(crate) use endpoint::Endpoint;
 pub(crate) use forward::{Forward, Login, OnBehalf, SignIn, Signing, Upstream};
-pub(crate) use headers::{X_FORWARDED_FOR, X_REQUEST_ID, drop_hop_by_hop, wants_websocket};
+pub(crate) use headers::{
+    OWN_COOKIES, X_FORWARDED_FOR, X_REQUEST_ID, drop_hop_by_hop, identity, misleading, wants_websocket,
+};
 pub(crate) use tls::{Trust, certificates, crypto};

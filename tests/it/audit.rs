@@ -59,6 +59,8 @@ fn a_change_is_on_record_before_the_upstream_sees_it() {
         id.parse::<uuid::Uuid>().is_ok() && time.len() == 24 && time.parse::<jiff::Timestamp>().is_ok(),
         "{id} {time}"
     );
+    let link = record["extra"].as_object_mut().unwrap().remove("chain").unwrap();
+    assert_eq!((&link["seq"], &link["prev"]), (&json!(2), &before["extra"]["chain"]["hash"]));
     let version = lab.project.run(&["check", "--json"]).json()["version"].clone();
     let expected = json!({
         "event": "alert-received", "category": "write", "message": "",
@@ -70,7 +72,7 @@ fn a_change_is_on_record_before_the_upstream_sees_it() {
         },
         "extra": {
             "format": 1, "decision": "allow", "reason": "the credential has the scope `write`", "api": "a", "permission": "write",
-            "status": 201, "request_id": reply.header("x-request-id"), "policy": version,
+            "status": 201, "outcome": true, "request_id": reply.header("x-request-id"), "policy": version,
             "caller": { "source": "idp", "user": "jdoe", "groups": ["noc"], "roles": [], "scopes": ["write"] },
         },
     });
@@ -188,10 +190,9 @@ fn the_file_is_reopened_on_a_signal_and_carries_on_past_a_torn_line() {
     let lab = lab_with(Mock::start(), "", "");
     lab.project.write("audit.jsonl", "{\"torn\":");
     lab.process.signal("HUP");
-    eventually("the record follows", || lab.project.read("audit.jsonl").ends_with("}\n"));
+    eventually("the record follows", || lab.project.read("audit.jsonl").contains("policy-reloaded"));
     let text = lab.project.read("audit.jsonl");
-    assert_eq!(
-        serde_json::from_str::<Value>(text.strip_prefix("{\"torn\":\n").unwrap()).unwrap()["event"],
-        "policy-reloaded"
-    );
+    let event = |line| serde_json::from_str::<Value>(line).unwrap()["event"].clone();
+    let events: Vec<_> = text.strip_prefix("{\"torn\":\n").unwrap().lines().map(event).collect();
+    assert_eq!(events, ["audit-resumed", "policy-reloaded"]);
 }

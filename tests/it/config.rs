@@ -72,7 +72,7 @@ fn each_kind_of_error_has_its_place() {
         ("pack = 'alrta'", "did you mean `alerta`?"),
         ("import = { format = 'icinga', path = 'gone.ini' }", "gone.ini"),
         ("timeout = '5 parsecs'", "not a length of time"),
-        ("mode = 'shadow'", "enforce"),
+        ("mode = 'permissive'", "enforce"),
         ("prefix = /a", "not valid TOML"),
     ] {
         with(line).assert_error(&["scopegate.toml:13:", message]);

@@ -5,9 +5,10 @@ use std::fs;
 use std::path::Path;
 
 /// From the top down. A module may use those of its own layer and of the layers below.
-const LAYERS: [&[&str]; 6] = [
-    &["cli", "rules"],
+const LAYERS: [&[&str]; 7] = [
+    &["cli", "console", "rules"],
     &["server"],
+    &["manage", "review"],
     &["config", "products"],
     &["inspect", "identity", "audit", "upstream", "store"],
     &["gate"],

@@ -30,6 +30,22 @@ debian() (
         -o DPkg::Lock::Timeout=300 "${missing[@]}" </dev/null
 )
 
+# conda NAME PACKAGE...: makes $TOOLS/NAME from conda-forge, and makes it anew when the packages change.
+conda() (
+    folder=$TOOLS/$1
+    shift
+    exec 9>"$folder.lock"
+    flock 9
+    [ "$(cat "$folder/.installed" 2>/dev/null)" != "$*" ] || exit 0
+    if ! command -v micromamba >/dev/null; then
+        echo "install micromamba, with which these come from conda-forge: $*" >&2
+        exit 1
+    fi
+    rm -rf "$folder"
+    micromamba create --quiet --yes --prefix "$folder" --override-channels --channel conda-forge "$@"
+    echo "$*" >"$folder/.installed"
+)
+
 # venv NAME REQUIREMENT...: makes $TOOLS/NAME, and makes it anew when the requirements or Python change.
 venv() (
     folder=$TOOLS/$1

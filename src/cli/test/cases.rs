@@ -2,8 +2,7 @@
 
 use std::path::Path;
 
-use crate::cli::identity::Identity;
-use crate::cli::question::Question;
+use crate::review::{Identity, Question};
 use crate::source::toml::{Document, Table};
 use crate::source::{Files, Located, Place, Report};
 

@@ -4,8 +4,8 @@ use indexmap::IndexMap;
 use serde::Serialize;
 
 use super::run::Run;
-use crate::cli::answer::Decision;
 use crate::config::Config;
+use crate::review::Decision;
 
 #[derive(Serialize)]
 pub(super) struct Row<'a> {

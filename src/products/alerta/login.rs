@@ -45,13 +45,13 @@ pub(super) struct Claims<'a> {
 impl Login {
     pub(super) fn new(settings: &LoginSettings) -> Self {
         // Alerta expects its `BASE_URL`, usually written with no final slash, or else its own root URL with one.
-        let root = settings.url.trim_end_matches('/');
+        let roots = settings.urls.iter().map(|url| url.trim_end_matches('/'));
         Self {
             key: EncodingKey::from_secret(settings.secret.expose_secret().as_bytes()).ok(),
-            audiences: settings
-                .audience
-                .clone()
-                .map_or_else(|| vec![root.into(), format!("{root}/")], |audience| vec![audience]),
+            audiences: settings.audience.clone().map_or_else(
+                || roots.flat_map(|root| [root.into(), format!("{root}/")]).collect(),
+                |audience| vec![audience],
+            ),
             accepts_own: settings.accepted.iter().any(|source| source == UPSTREAM),
         }
     }

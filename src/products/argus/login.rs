@@ -10,9 +10,10 @@ use secrecy::{ExposeSecret, SecretString};
 use tokio::sync::Mutex;
 
 use super::version::Version;
-use crate::inspect::{FORM, encode};
+use crate::inspect::FORM;
 use crate::products::LoginSettings;
 use crate::route::Category;
+use crate::route::encode;
 use crate::upstream::{Client, Endpoint, OnBehalf, Outgoing, SignIn, Signing, UpstreamError};
 
 const DEFAULT_USER: &str = "scopegate";

@@ -6,7 +6,8 @@ use http::header::CONTENT_TYPE;
 use super::TOP;
 use super::version::Version;
 use crate::gate::Routed;
-use crate::inspect::{Draft, FORM, Stop, spell_parameters};
+use crate::inspect::{Draft, FORM, Stop};
+use crate::route::spell_parameters;
 
 /// Each of them takes a look-up.
 const MAX_NOTIFICATIONS: usize = 100;

@@ -57,18 +57,9 @@ impl Gateway {
             .stdout(File::create(project.path("stdout.log")).unwrap())
             .stderr(File::create(project.path("stderr.log")).unwrap());
         let mut process = Process(command.spawn().unwrap());
-        let port = || {
-            project
-                .read("stderr.log")
-                .split_once("listening on ")?
-                .1
-                .split_once(' ')?
-                .0
-                .rsplit(':')
-                .next()?
-                .parse()
-                .ok()
-        };
+        let port = || logged_port(&project, "listening on ").or_else(|| logged_port(&project, "forward-auth is on "));
+        let has_proxy = project.read("scopegate.toml").contains("[server]\nlisten");
+        let port = || if has_proxy { logged_port(&project, "listening on ") } else { port() };
         eventually("the gateway listens", || {
             assert!(process.0.try_wait().unwrap().is_none(), "the gateway ended: {}", project.read("stderr.log"));
             port().is_some()
@@ -78,6 +69,20 @@ impl Gateway {
 
     pub fn call(&self, line: &str) -> Call {
         Call::new(self.port, line)
+    }
+
+    /// A request to the listener of `[admin]`.
+    pub fn admin(&self, line: &str) -> Call {
+        Call::new(self.admin_port(), line)
+    }
+
+    pub fn admin_port(&self) -> u16 {
+        logged_port(&self.project, "admin is on ").unwrap()
+    }
+
+    /// The port of `[forward_auth]`. Without a proxy, that is also `port`.
+    pub fn ingress_port(&self) -> u16 {
+        logged_port(&self.project, "forward-auth is on ").unwrap()
     }
 
     /// Sends bytes as they are, and returns all that comes back. The last request must end the connection.
@@ -143,6 +148,10 @@ impl Gateway {
         self.until("keys-reloaded", || key = self.project.run(&args).ok());
         key
     }
+}
+
+fn logged_port(project: &Project, lead: &str) -> Option<u16> {
+    project.read("stderr.log").split_once(lead)?.1.split_once(' ')?.0.rsplit(':').next()?.parse().ok()
 }
 
 impl Lab {

@@ -76,11 +76,13 @@ pub(super) const CUSTOMERS: Handler = Handler {
 };
 pub(super) const PLAIN_ENVIRONMENT: Handler = Handler {
     prepare: |_, draft, _| Box::pin(arrivals::check_environment(draft)),
+    only_screens: true,
     ..Handler::named("alerta-plain-environment")
 };
 /// The `handler` of every route whose parameters pick rows.
 pub(super) const PLAIN_PARAMETERS: Handler = Handler {
     prepare: |_, draft, _| Box::pin(async { parameters::all_plain(draft.query()).map(|()| Plan::default()) }),
+    only_screens: true,
     ..Handler::named("alerta-plain-parameters")
 };
 

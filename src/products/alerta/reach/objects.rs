@@ -4,7 +4,8 @@ use serde_json::Value;
 
 use super::{CUSTOMER, Object, is_plain};
 use crate::gate::Permit;
-use crate::inspect::{Asker, Draft, Stop, encode};
+use crate::inspect::{Asker, Draft, Stop};
+use crate::route::encode;
 
 /// What Alerta's clients show of an id. A shorter start could be used to count hidden objects.
 const SHORT_ID: usize = 8;

@@ -2,9 +2,9 @@
 
 use super::{Object, is_plain};
 use crate::gate::Permit;
-use crate::identity::parameters as decode;
 use crate::inspect::{Draft, Plan, Stop, filter_rows};
 use crate::route::Rows;
+use crate::route::read_parameters as decode;
 
 /// The most rows of a list that the gateway filters itself.
 const MAX_ROWS: &str = "10000";

@@ -6,7 +6,8 @@
 use super::body::{self, Body, found};
 use super::case::{Case, subject};
 use crate::gate::Findings;
-use crate::inspect::{Stop, encode};
+use crate::inspect::Stop;
+use crate::route::encode;
 
 pub(super) async fn save(case: &mut Case<'_>) -> Result<(), Stop> {
     let standing = case.standing;

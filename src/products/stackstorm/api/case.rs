@@ -4,9 +4,10 @@ use indexmap::IndexMap;
 
 use super::super::catalogue::ADMIN;
 use crate::gate::{Findings, Routed};
-use crate::identity::parameters;
-use crate::inspect::{Asker, Draft, Stop, spell_parameters};
+use crate::inspect::{Asker, Draft, Stop};
 use crate::policy::{Question, Standing};
+use crate::route::read_parameters as parameters;
+use crate::route::spell_parameters;
 
 /// StackStorm's default `max_page_size`.
 const MAX_LIMIT: usize = 100;

@@ -7,7 +7,8 @@ use super::body::{self, Body, found};
 use super::case::{Case, holds, own_name, subject};
 use super::objects::{is_id, uid_of_ref};
 use crate::gate::{Findings, Permit};
-use crate::inspect::{Asker, Draft, Plan, Stop, encode, json};
+use crate::inspect::{Asker, Draft, Plan, Stop, json};
+use crate::route::encode;
 use crate::upstream::UpstreamError;
 
 const EXECUTE: &str = "action_execute";

@@ -5,35 +5,37 @@ use std::fmt;
 use serde::Serialize;
 use serde_json::Value;
 
-use super::output::plain;
 use crate::policy::Basis;
-use crate::source::Place;
+use crate::source::{Place, plain};
 
 #[derive(Debug, Default, Serialize)]
-pub(super) struct Answer {
+pub(crate) struct Answer {
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(super) id: Option<Value>,
-    pub(super) decision: Decision,
-    pub(super) reason: String,
-    pub(super) api: Option<String>,
-    pub(super) route: Option<Cited>,
-    pub(super) permissions: Vec<String>,
-    pub(super) resource: Option<String>,
+    pub(crate) id: Option<Value>,
+    pub(crate) decision: Decision,
+    pub(crate) reason: String,
+    pub(crate) api: Option<String>,
+    pub(crate) route: Option<Cited>,
+    pub(crate) permissions: Vec<String>,
+    pub(crate) resource: Option<String>,
     /// The rules that decided.
-    pub(super) rules: Vec<Cited>,
-    pub(super) roles: Vec<HeldRole>,
+    pub(crate) rules: Vec<Cited>,
+    pub(crate) roles: Vec<HeldRole>,
     /// The caller's whole set of granted names and scopes.
-    pub(super) scopes: Vec<String>,
+    pub(crate) scopes: Vec<String>,
     /// The filter that limits the objects.
-    pub(super) restriction: Option<String>,
+    pub(crate) restriction: Option<String>,
     /// Checks that need the objects themselves, and so are still to come.
-    pub(super) open: Vec<String>,
-    pub(super) nearest: Option<String>,
+    pub(crate) open: Vec<String>,
+    pub(crate) nearest: Option<String>,
+    /// The API is in shadow mode.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) shadow: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
-pub(super) enum Decision {
+pub(crate) enum Decision {
     Allow,
     #[default]
     Deny,
@@ -41,32 +43,32 @@ pub(super) enum Decision {
 
 /// A rule, with its place in the operator's own file.
 #[derive(Debug, Serialize)]
-pub(super) struct Cited {
+pub(crate) struct Cited {
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(super) role: Option<String>,
-    pub(super) rule: String,
-    pub(super) file: String,
-    pub(super) line: Option<usize>,
+    pub(crate) role: Option<String>,
+    pub(crate) rule: String,
+    pub(crate) file: String,
+    pub(crate) line: Option<usize>,
     #[serde(skip)]
-    pub(super) place: Place,
+    pub(crate) place: Place,
 }
 
 #[derive(Debug, Serialize)]
-pub(super) struct HeldRole {
-    pub(super) name: String,
-    pub(super) via: String,
+pub(crate) struct HeldRole {
+    pub(crate) name: String,
+    pub(crate) via: String,
 }
 
 impl Answer {
-    pub(super) fn deny(reason: impl ToString) -> Self {
+    pub(crate) fn deny(reason: impl ToString) -> Self {
         Self { reason: reason.to_string(), ..Self::default() }
     }
 
-    pub(super) fn allow(reason: impl ToString) -> Self {
+    pub(crate) fn allow(reason: impl ToString) -> Self {
         Self { decision: Decision::Allow, ..Self::deny(reason) }
     }
 
-    pub(super) fn granted(reason: impl ToString, bases: &[Basis]) -> Self {
+    pub(crate) fn granted(reason: impl ToString, bases: &[Basis]) -> Self {
         let cite = |basis: &Basis| match basis {
             Basis::Grant(role, grant) => Some(Cited::new(Some(&role.name), grant, &grant.permission.place)),
             Basis::Scope(_) => None,
@@ -76,7 +78,7 @@ impl Answer {
 }
 
 impl Cited {
-    pub(super) fn new(role: Option<&String>, rule: impl ToString, place: &Place) -> Self {
+    pub(crate) fn new(role: Option<&String>, rule: impl ToString, place: &Place) -> Self {
         Self {
             role: role.cloned(),
             rule: rule.to_string(),
@@ -92,8 +94,9 @@ impl fmt::Display for Answer {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         let verdict = if self.decision == Decision::Allow { "allow" } else { "deny" };
         writeln!(out, "{verdict}: {}", plain(&self.reason))?;
+        let mode = if self.shadow { ", in shadow mode: its policy is not enforced" } else { "" };
         let mut line = |label: &str, text: String| writeln!(out, "  {label:<8} {}", plain(&text));
-        self.api.iter().try_for_each(|api| line("api", api.clone()))?;
+        self.api.iter().try_for_each(|api| line("api", format!("{api}{mode}")))?;
         self.route.iter().try_for_each(|route| line("route", format!("{} ({})", route.rule, route.place)))?;
         if !self.permissions.is_empty() {
             let on = self.resource.as_ref().map(|resource| format!(" on {resource}")).unwrap_or_default();

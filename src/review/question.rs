@@ -1,4 +1,4 @@
-//! One question to a config, and its answer with the reasons. `explain`, `who` and `test` all ask through here.
+//! One question to a config, and its answer with the reasons. `explain`, `who`, `test` and the console all ask through here.
 
 use http::Method;
 use serde::Deserialize;
@@ -9,7 +9,7 @@ use super::identity::Identity;
 use crate::caller::Caller;
 use crate::config::{Api, Config};
 use crate::filter::{Filter, Reach};
-use crate::gate::{self, Denial, decide};
+use crate::gate::{self, Denial, Findings, decide};
 use crate::inspect::{self, Asker, Draft, Stop};
 use crate::policy::{self, Denied, Standing};
 use crate::products;
@@ -19,27 +19,32 @@ use crate::source::closest;
 /// A line of `explain --batch`. An empty string counts as absent.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Question {
+pub(crate) struct Question {
     /// Comes back in the answer.
-    pub(super) id: Option<Value>,
-    pub(super) api: Option<String>,
-    pub(super) host: Option<String>,
-    pub(super) caller: Option<Identity>,
-    pub(super) request: Option<String>,
-    pub(super) permission: Option<String>,
-    pub(super) resource: Option<String>,
-    pub(super) parent: Option<String>,
-    pub(super) object: Option<Map<String, Value>>,
+    pub(crate) id: Option<Value>,
+    pub(crate) api: Option<String>,
+    pub(crate) host: Option<String>,
+    pub(crate) caller: Option<Identity>,
+    pub(crate) request: Option<String>,
+    pub(crate) permission: Option<String>,
+    pub(crate) resource: Option<String>,
+    pub(crate) parent: Option<String>,
+    pub(crate) object: Option<Map<String, Value>>,
     /// Judges `object` by this named restriction in place of `confine`.
-    pub(super) restriction: Option<String>,
+    pub(crate) restriction: Option<String>,
+    /// What a recorded request's body or look-up gave, and the parameter that named its route.
+    #[serde(skip)]
+    pub(crate) findings: Option<Findings>,
+    #[serde(skip)]
+    pub(crate) selector: Option<String>,
     /// Spares the search for the nearest grant, and the rules that only limit.
     #[serde(skip)]
-    pub(super) is_brief: bool,
+    pub(crate) is_brief: bool,
 }
 
 impl Question {
     /// `Err` is a question that cannot be asked.
-    pub(super) fn answer(&self, config: &Config) -> Result<Answer, String> {
+    pub(crate) fn answer(&self, config: &Config) -> Result<Answer, String> {
         let api = self.api(config)?;
         let caller = self.caller.clone().zip(api).map(|(identity, api)| identity.into_caller(api)).transpose()?;
         let answer = api.map(|api| self.answer_for(api, caller.as_ref())).transpose()?;
@@ -47,7 +52,7 @@ impl Question {
     }
 
     /// The API that the question names, or else the one that would get its request.
-    pub(super) fn api<'a>(&self, config: &'a Config) -> Result<Option<&'a Api>, String> {
+    pub(crate) fn api<'a>(&self, config: &'a Config) -> Result<Option<&'a Api>, String> {
         let path = self.request_line()?.and_then(|(_, target)| CanonicalPath::parse(target.split('?').next()?).ok());
         match (present(&self.api), path) {
             (None, Some(path)) if config.apis.len() > 1 || self.host.is_some() => {
@@ -66,15 +71,18 @@ impl Question {
         }
     }
 
-    pub(super) fn answer_for(&self, api: &Api, caller: Option<&Caller>) -> Result<Answer, String> {
-        let standing = api.gate.policy.standing(caller);
+    pub(crate) fn answer_for(&self, api: &Api, caller: Option<&Caller>) -> Result<Answer, String> {
+        self.answer_as(api, &api.gate.policy.standing(caller))
+    }
+
+    pub(crate) fn answer_as(&self, api: &Api, standing: &Standing) -> Result<Answer, String> {
         let (mut answer, reach) = match (self.request_line()?, present(&self.permission), &self.object) {
-            (Some((method, path)), None, _) => self.judge_request(api, &method, path, &standing),
+            (Some((method, path)), None, _) => self.judge_request(api, &method, path, standing),
             (None, Some(permission), _) => self.judge_permission(
                 policy::Question { permission, resource: present(&self.resource), parent: present(&self.parent) },
-                &standing,
+                standing,
             ),
-            (None, None, Some(_)) if caller.is_none() && standing.roles().next().is_none() => {
+            (None, None, Some(_)) if standing.caller().is_none() && standing.roles().next().is_none() => {
                 (Answer::deny(Denial::Anonymous), None)
             }
             (None, None, Some(_)) => match present(&self.restriction)
@@ -110,6 +118,7 @@ impl Question {
                 .extend(filters.map(|(role, filter)| Cited::new(Some(&role.name), &filter.value, &filter.place)));
         }
         answer.api = Some(api.gate.name.clone());
+        answer.shadow = api.is_shadow();
         answer.roles = standing
             .roles()
             .map(|(role, via)| HeldRole { name: role.name.value.clone(), via: via.to_string() })
@@ -129,8 +138,8 @@ impl Question {
     }
 }
 
-pub(super) fn pick_api<'a>(config: &'a Config, name: Option<&str>) -> Result<&'a Api, String> {
-    let names = || config.apis.iter().map(|api| api.gate.name.as_str());
+pub(crate) fn pick_api<'a>(config: &'a Config, name: Option<&str>) -> Result<&'a Api, String> {
+    let names = || config.all_apis().map(|api| api.gate.name.as_str());
     let all = || names().collect::<Vec<_>>().join(", ");
     match (name, config.apis.as_slice()) {
         (None, [only]) => Ok(only),
@@ -151,7 +160,7 @@ impl Question {
         draft.set_query(query.map(String::from));
         let take = |name| at_once(draft.take_parameter(name, api.splits_at_semicolons));
         let selector = match api.route_parameter.as_deref().map(take).transpose() {
-            Ok(selector) => selector.flatten(),
+            Ok(selector) => self.selector.clone().or(selector.flatten()),
             Err(stop) => return (Answer::deny(stop), None),
         };
         let below_prefix = CanonicalPath::parse(path.unwrap_or(target))
@@ -161,10 +170,11 @@ impl Question {
             Err(error) => return (Answer::deny(error), None),
         };
 
-        let needs_findings = matches!(decide(&request, standing, None), Err(Denial::Needs(..)));
+        let needs_findings =
+            self.findings.is_none() && matches!(decide(&request, standing, None), Err(Denial::Needs(..)));
         let found = needs_findings
             .then(|| at_once(inspect::find(&request, standing, &mut draft, &Asker::default(), products::handler)));
-        let findings = found.as_ref().and_then(|found| found.as_ref().ok());
+        let findings = self.findings.as_ref().or(found.as_ref().and_then(|found| found.as_ref().ok()));
         let (mut answer, reach) = match (decide(&request, standing, findings), &found) {
             (Ok(permit), _) => (Answer::granted(&permit, permit.bases()), Some(permit.reach().clone())),
             // A parameter that the question leaves out is as unknown as a body.

@@ -1,0 +1,125 @@
+//! Reads one audit file line by line, in constant memory.
+
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Read};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use flate2::bufread::MultiGzDecoder;
+
+use super::files::in_file;
+
+/// No record is as long. The rest of such a line is skipped, which leaves it unreadable.
+const MAX_LINE_BYTES: usize = 8 << 20;
+const BUFFER_BYTES: usize = 64 << 10;
+
+/// The lines of a plain or gzipped file, without empty ones, line ends or a byte order mark.
+pub(crate) struct Lines {
+    path: PathBuf,
+    input: Box<dyn BufRead + Send>,
+    is_compressed: bool,
+    line: Vec<u8>,
+    number: u64,
+}
+
+struct Counted(File, Arc<AtomicU64>);
+
+impl Lines {
+    /// `progress` counts the bytes that were taken from the disk.
+    pub(super) fn open(path: &Path, progress: Arc<AtomicU64>) -> io::Result<Self> {
+        let open = || -> io::Result<(bool, Box<dyn BufRead + Send>)> {
+            let mut input = BufReader::with_capacity(BUFFER_BYTES, Counted(File::open(path)?, progress));
+            match input.fill_buf()? {
+                [0x1F, 0x8B, ..] => Ok((true, Box::new(BufReader::new(MultiGzDecoder::new(input))))),
+                [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..] => Err(io::Error::other("it is UTF-16; save it as UTF-8")),
+                _ => Ok((false, Box::new(input))),
+            }
+        };
+        let (is_compressed, input) = open().map_err(|error| in_file(path, &error))?;
+        Ok(Self { path: path.into(), input, is_compressed, line: Vec::new(), number: 0 })
+    }
+
+    /// Moves to the next line, and says whether there is one.
+    pub(super) fn advance(&mut self) -> io::Result<bool> {
+        loop {
+            self.line.clear();
+            self.number += 1;
+            if !self.read_on()? || !self.line().is_empty() {
+                return Ok(!self.line.is_empty());
+            }
+        }
+    }
+
+    /// The same in a file that is being written, where a line counts only once it has ended.
+    pub(super) fn follow(&mut self) -> io::Result<bool> {
+        if self.has_ended() || self.line.len() >= MAX_LINE_BYTES {
+            self.line.clear();
+        }
+        self.read_on().map(|_| self.has_ended())
+    }
+
+    pub(crate) fn line(&self) -> &[u8] {
+        self.line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&self.line).trim_ascii()
+    }
+
+    /// `file:line`.
+    pub(crate) fn place(&self) -> String {
+        format!("{}:{}", self.path.display(), self.number)
+    }
+
+    pub(super) fn number(&self) -> u64 {
+        self.number
+    }
+
+    pub(super) fn has_ended(&self) -> bool {
+        self.line.ends_with(b"\n")
+    }
+
+    pub(super) fn is_compressed(&self) -> bool {
+        self.is_compressed
+    }
+
+    fn read_on(&mut self) -> io::Result<bool> {
+        let mut read = || {
+            let length = self.input.by_ref().take(MAX_LINE_BYTES as u64).read_until(b'\n', &mut self.line)?;
+            if length == MAX_LINE_BYTES && !self.line.ends_with(b"\n") {
+                self.input.skip_until(b'\n')?;
+                self.line.extend_from_slice(b"...\n");
+            }
+            Ok(length > 0)
+        };
+        read().map_err(|error| in_file(&self.path, &error))
+    }
+}
+
+impl Read for Counted {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.read(buffer).inspect(|length| _ = self.1.fetch_add(*length as u64, Ordering::Relaxed))
+    }
+}
+
+/// Shows `take` the lines in about the last `limit` bytes, newest first, until it returns `false`. The first is what
+/// follows the last line end, and so is usually empty. Returns how many bytes were read.
+pub(super) fn read_backwards(file: &File, limit: u64, mut take: impl FnMut(&[u8]) -> bool) -> io::Result<u64> {
+    let size = file.metadata()?.len();
+    let (mut start, mut unseen) = (size, Vec::new());
+    while start > 0 && (size - start < limit || (BUFFER_BYTES..MAX_LINE_BYTES).contains(&unseen.len())) {
+        let mut chunk = vec![0; start.min(BUFFER_BYTES.max(unseen.len()) as u64) as usize];
+        start -= chunk.len() as u64;
+        file.read_exact_at(&mut chunk, start)?;
+        chunk.append(&mut unseen);
+        while let Some(end) = memchr::memrchr(b'\n', &chunk) {
+            if !take(chunk.get(end..).unwrap_or_default().trim_ascii()) {
+                return Ok(size - start);
+            }
+            chunk.truncate(end);
+        }
+        unseen = chunk;
+    }
+    if start == 0 && size > 0 {
+        take(unseen.trim_ascii());
+    }
+    Ok(size - start)
+}

@@ -1,0 +1,108 @@
+//! A record as it is read back. Fields that a later release adds are passed over.
+
+use std::borrow::Cow;
+
+use jiff::Timestamp;
+use serde::Deserialize;
+use serde_json::value::RawValue;
+
+#[derive(Debug, Deserialize)]
+pub(crate) struct Stored<'a> {
+    #[serde(borrow)]
+    pub(crate) id: Cow<'a, str>,
+    #[serde(rename = "@timestamp")]
+    pub(crate) time: Timestamp,
+    #[serde(borrow)]
+    pub(crate) event: Cow<'a, str>,
+    #[serde(borrow, default)]
+    pub(crate) message: Cow<'a, str>,
+    #[serde(default)]
+    pub(crate) user: Named,
+    #[serde(default)]
+    pub(crate) resource: Named,
+    #[serde(borrow, default)]
+    pub(crate) request: Request<'a>,
+    #[serde(borrow, default)]
+    pub(crate) extra: Extra<'a>,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default)]
+pub(crate) struct Named {
+    pub(crate) id: Option<String>,
+    #[serde(rename = "type")]
+    pub(crate) kind: Option<String>,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub(crate) struct Request<'a> {
+    #[serde(borrow)]
+    pub(crate) endpoint: Cow<'a, str>,
+    #[serde(borrow)]
+    pub(crate) method: Cow<'a, str>,
+    #[serde(borrow)]
+    pub(crate) url: Cow<'a, str>,
+    #[serde(borrow)]
+    pub(crate) ip_address: Cow<'a, str>,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default)]
+pub(crate) struct Extra<'a> {
+    #[serde(borrow)]
+    pub(crate) decision: Cow<'a, str>,
+    /// The denial was not enforced.
+    pub(crate) shadow: bool,
+    /// An ingress asked, so no record tells the outcome.
+    pub(crate) forward_auth: bool,
+    #[serde(borrow)]
+    pub(crate) reason: Cow<'a, str>,
+    pub(crate) api: Option<String>,
+    pub(crate) permission: Option<String>,
+    /// All that the route needs, where they are several.
+    pub(crate) permissions: Vec<String>,
+    #[serde(borrow)]
+    pub(crate) trace_id: Cow<'a, str>,
+    pub(crate) status: Option<u16>,
+    #[serde(borrow)]
+    pub(crate) request_id: Cow<'a, str>,
+    #[serde(borrow)]
+    pub(crate) policy: Cow<'a, str>,
+    #[serde(borrow)]
+    pub(crate) caller: Option<&'a RawValue>,
+    #[serde(borrow)]
+    pub(crate) findings: Option<&'a RawValue>,
+    pub(crate) restriction: Option<String>,
+    /// The value of the parameter that named the route.
+    pub(crate) selector: Option<String>,
+    /// What a bulk change touched.
+    pub(crate) ids: Vec<String>,
+    /// What refused the request, where that was not the policy's verdict on it.
+    #[serde(borrow)]
+    pub(crate) stage: Cow<'a, str>,
+    /// The record follows a `request-allowed` of the same request.
+    pub(crate) outcome: bool,
+    /// The record stands for `count` denials.
+    pub(crate) summary: bool,
+    pub(crate) count: u64,
+    #[serde(borrow)]
+    pub(crate) torn: Cow<'a, str>,
+}
+
+impl<'a> Stored<'a> {
+    pub(crate) fn parse(line: &'a [u8]) -> Option<Self> {
+        serde_json::from_str(str::from_utf8(line).ok().filter(|line| line.starts_with('{'))?).ok()
+    }
+
+    /// The request's host, and its path with the query.
+    pub(crate) fn host_and_target(&self) -> (&str, &str) {
+        let rest = self.request.url.split_once("://").map_or("", |(_, rest)| rest);
+        rest.split_at(rest.find('/').unwrap_or(rest.len()))
+    }
+
+    /// `allow`, `deny`, `shadow` for a denial that was not enforced, or nothing for the gateway's own events.
+    pub(crate) fn verdict(&self) -> &str {
+        if self.extra.shadow { "shadow" } else { &self.extra.decision }
+    }
+}

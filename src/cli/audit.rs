@@ -1,0 +1,248 @@
+//! `audit`: finds records, and checks the hash chain.
+
+use std::io::{self, BufWriter, IsTerminal, Write};
+
+use jiff::Timestamp;
+use serde_json::json;
+
+use super::output::{self, count, plain};
+use super::records::{Records, with_progress};
+use super::{Failure, Global, Outcome};
+use crate::audit::{self, Secrets, Stored, Verdict};
+use crate::review::{Search, moment};
+
+const COLUMNS: [&str; 14] = [
+    "time",
+    "user",
+    "api",
+    "event",
+    "decision",
+    "status",
+    "resource",
+    "method",
+    "url",
+    "permission",
+    "ids",
+    "reason",
+    "address",
+    "request_id",
+];
+/// Of the first columns, which a table shows.
+const WIDTHS: [usize; 9] = [24, 14, 10, 22, 8, 6, 12, 6, 0];
+
+#[derive(Debug, clap::Subcommand)]
+pub(super) enum Audit {
+    /// Find records, oldest first. Each filter is repeatable, and a final `*` matches any ending
+    Search(Box<SearchArgs>),
+    /// Check that no record was changed, removed, added or moved
+    Verify {
+        #[command(flatten)]
+        records: Records,
+        /// The hash of a head that was kept elsewhere, which must be among the records (repeatable)
+        #[arg(long = "head", value_name = "HASH")]
+        heads: Vec<String>,
+    },
+}
+
+#[derive(Debug, clap::Args)]
+pub(super) struct SearchArgs {
+    #[command(flatten)]
+    records: Records,
+    /// The caller, or the author of a change
+    #[arg(long)]
+    user: Vec<String>,
+    /// The API's name
+    #[arg(long)]
+    api: Vec<String>,
+    /// A permission that the request needed
+    #[arg(long)]
+    permission: Vec<String>,
+    /// An object's id or name, also among those of a bulk change
+    #[arg(long)]
+    resource: Vec<String>,
+    /// `shadow` is a denial that was not enforced
+    #[arg(long, value_parser = ["allow", "deny", "shadow"])]
+    decision: Vec<String>,
+    /// Such as `alert-deleted` or `role-*`
+    #[arg(long)]
+    event: Vec<String>,
+    /// The id of a record, a request or a trace
+    #[arg(long)]
+    id: Vec<String>,
+    /// From the start of this: a timestamp, a day, a month (`2026-03`), or a time ago (`24h`)
+    #[arg(long, visible_alias = "from", value_name = "TIME", value_parser = moment)]
+    since: Option<(Timestamp, Timestamp)>,
+    /// Up to the end of this
+    #[arg(long, visible_alias = "to", value_name = "TIME", value_parser = moment)]
+    until: Option<(Timestamp, Timestamp)>,
+    /// `json` is one array, and `jsonl` a record a line
+    #[arg(long, value_enum, default_value = "table", default_value_if("csv", "true", "csv"))]
+    format: Format,
+    /// Short for `--format csv`
+    #[arg(long, conflicts_with_all = ["format", "json"])]
+    csv: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
+enum Format {
+    Table,
+    Json,
+    Jsonl,
+    Csv,
+}
+
+impl Audit {
+    pub(super) fn run(self, global: &Global) -> Outcome {
+        match self {
+            Self::Search(search) => search.run(global),
+            Self::Verify { records, heads } => {
+                // Without a config, an unkeyed chain can still be checked.
+                let secrets = match global.config.exists() {
+                    true => global.even_if_broken()?.audit.secrets,
+                    false => Some(Secrets::default()),
+                };
+                let secrets =
+                    secrets.ok_or_else(|| Failure::Failed("the `secret` of `[audit]` cannot be read".into()))?;
+                let files = records.find(global)?;
+                let verdict = with_progress(&files, |_| audit::verify(&files, &secrets, &heads))?;
+                match global.json {
+                    true => output::json(
+                        &json!({ "intact": verdict.fault.is_none(), "fault": verdict.fault, "chains": verdict.chains, "torn": verdict.torn }),
+                    )?,
+                    false => print_verdict(&verdict)?,
+                }
+                Ok(verdict.fault.is_none())
+            }
+        }
+    }
+}
+
+impl SearchArgs {
+    fn run(self, global: &Global) -> Outcome {
+        let Self { records, user, api, permission, resource, decision, event, id, since, until, format, .. } = self;
+        let (files, format) = (records.find(global)?, if global.json { Format::Json } else { format });
+        let (since, until) = (since.map(|(start, _)| start), until.map(|(_, end)| end));
+        let search = Search {
+            users: user,
+            apis: api,
+            permissions: permission,
+            resources: resource,
+            decisions: decision,
+            events: event,
+            ids: id,
+            since,
+            until,
+        };
+        let (mut out, mut found, mut unreadable) = (BufWriter::new(io::stdout().lock()), 0, (0, String::new()));
+        let is_shown = io::stdout().is_terminal();
+        if format == Format::Csv {
+            format.row(COLUMNS.map(String::from), &mut out)?;
+        }
+        with_progress(&files, |bar| {
+            files.read(|lines| {
+                match Stored::parse(lines.line()) {
+                    None if unreadable.0 == 0 => unreadable = (1, lines.place()),
+                    None => unreadable.0 += 1,
+                    Some(record) if search.matches(&record) => {
+                        found += 1;
+                        let mut print = || {
+                            format
+                                .record(&record, lines.line(), found == 1, &mut out)
+                                .and_then(|()| if is_shown { out.flush() } else { Ok(()) })
+                        };
+                        if is_shown { bar.suspend(print)? } else { print()? }
+                    }
+                    Some(_) => {}
+                }
+                Ok(true)
+            })
+        })?;
+        match (format, found) {
+            (Format::Json, 0) => writeln!(out, "[]")?,
+            (Format::Json, _) => writeln!(out, "\n]")?,
+            (Format::Table, 0) => eprintln!("no record matches"),
+            _ => {}
+        }
+        out.flush()?;
+        if let (number @ 1.., first) = unreadable {
+            eprintln!(
+                "warning: {} could not be read as records, the first at {}",
+                count(number, "line"),
+                plain(&first)
+            );
+        }
+        Ok(found > 0)
+    }
+}
+
+impl Format {
+    fn record(self, record: &Stored, line: &[u8], is_first: bool, out: &mut impl Write) -> io::Result<()> {
+        match self {
+            Self::Json => {
+                return [if is_first { b"[\n" } else { b",\n" }, line].iter().try_for_each(|part| out.write_all(part));
+            }
+            Self::Jsonl => return [line, b"\n"].iter().try_for_each(|part| out.write_all(part)),
+            Self::Table if is_first => self.row(COLUMNS.map(str::to_uppercase), out)?,
+            Self::Table | Self::Csv => {}
+        }
+        let (extra, text) = (&record.extra, |text: &Option<String>| text.clone().unwrap_or_default());
+        let touched = (self == Self::Table && !extra.ids.is_empty()).then(|| count(extra.ids.len(), "object"));
+        let url = if self == Self::Table { record.host_and_target().1 } else { &record.request.url };
+        let cells = [
+            format!("{:.3}", record.time),
+            text(&record.user.id),
+            text(&extra.api),
+            record.event.to_string(),
+            record.verdict().into(),
+            extra.status.map(|status| status.to_string()).unwrap_or_default(),
+            touched.unwrap_or_else(|| text(&record.resource.id)),
+            record.request.method.to_string(),
+            if url.is_empty() && self == Self::Table { &record.message } else { url }.into(),
+            text(&extra.permission),
+            extra.ids.join(" "),
+            if extra.reason.is_empty() { &record.message } else { &extra.reason }.to_string(),
+            record.request.ip_address.to_string(),
+            extra.request_id.to_string(),
+        ];
+        self.row(cells, out)
+    }
+
+    /// Records stream through, so a table's widths are fixed, and a longer text only pushes its row.
+    fn row(self, cells: [String; 14], out: &mut impl Write) -> io::Result<()> {
+        if self == Self::Csv {
+            return write!(out, "{}\r\n", cells.map(|cell| csv_cell(&cell)).join(","));
+        }
+        let cells: Vec<_> = cells.iter().zip(WIDTHS).map(|(cell, width)| format!("{:width$}", plain(cell))).collect();
+        writeln!(out, "{}", cells.join("  ").trim_end())
+    }
+}
+
+/// A spreadsheet would run a text that starts like a formula, and in some languages it also splits at `;`.
+fn csv_cell(text: &str) -> String {
+    let guard = |piece: &str| {
+        let is_formula = piece.trim_start_matches([' ', '"']).starts_with(['=', '+', '-', '@']);
+        format!("{}{piece}", if is_formula { "'" } else { "" })
+    };
+    let text: String = plain(text).split_inclusive(';').map(guard).collect();
+    if text.contains([',', '"', ';']) { format!("\"{}\"", text.replace('"', "\"\"")) } else { text }
+}
+
+fn print_verdict(verdict: &Verdict) -> io::Result<()> {
+    let mut out = io::stdout().lock();
+    if let Some(fault) = &verdict.fault {
+        return writeln!(out, "{}: {}", plain(&fault.place), plain(&fault.message));
+    }
+    for chain in &verdict.chains {
+        let (head, kind) = (&chain.head, if chain.keyed { "keyed" } else { "unkeyed" });
+        writeln!(
+            out,
+            "intact: records {} to {} of the {kind} chain {}\n  head {}",
+            chain.from, head.seq, head.id, head.hash
+        )?;
+        if chain.from > 1 {
+            writeln!(out, "  the {} before them are not in these files", count(chain.from as usize - 1, "record"))?;
+        }
+    }
+    verdict.torn.iter().try_for_each(|place| writeln!(out, "{}: a line that a crash cut off", plain(place)))?;
+    if verdict.chains.is_empty() { writeln!(out, "there are no records") } else { Ok(()) }
+}

@@ -1,0 +1,153 @@
+//! `role set`, `remove`, `assign` and `unassign`.
+
+use std::io::{self, Write};
+
+use serde_json::{Map, Value, json};
+
+use super::{Failure, Global, diff, output};
+use crate::manage::{Author, Edit, Holders, edit_role};
+
+#[derive(Debug, clap::Subcommand)]
+pub(super) enum RoleEdit {
+    /// Make a role, or change the given parts of one. A list that is given replaces the role's own
+    Set {
+        #[command(flatten)]
+        target: Target,
+        #[command(flatten)]
+        parts: Box<Parts>,
+    },
+    /// Remove a role
+    Remove {
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Give a role to users or groups
+    Assign(Assignment),
+    /// Take a role from users or groups
+    Unassign(Assignment),
+}
+
+#[derive(Debug, clap::Args)]
+pub(super) struct Target {
+    /// The role's name
+    name: String,
+    /// The API, where there are several
+    #[arg(long)]
+    api: Option<String>,
+    /// Show who would gain and lose what, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+}
+
+#[derive(Debug, clap::Args)]
+pub(super) struct Parts {
+    /// A permission that the role grants (repeatable)
+    #[arg(long, value_name = "PERMISSION")]
+    grant: Vec<String>,
+    /// A resource to which these grants are limited (repeatable)
+    #[arg(long, value_name = "RESOURCE", requires = "grant")]
+    on: Vec<String>,
+    /// A permission that the role refuses, whatever else grants it (repeatable)
+    #[arg(long, value_name = "PERMISSION")]
+    refuse: Vec<String>,
+    /// A user who holds the role (repeatable)
+    #[arg(long)]
+    user: Vec<String>,
+    /// A group that holds the role (repeatable)
+    #[arg(long)]
+    group: Vec<String>,
+    /// The role whose rights this one includes
+    #[arg(long, value_name = "ROLE")]
+    parent: Option<String>,
+    /// A filter that binds the role's grants
+    #[arg(long, value_name = "FILTER")]
+    restrict: Option<String>,
+    /// A filter that binds all that a holder does
+    #[arg(long, value_name = "FILTER")]
+    confine: Option<String>,
+    /// The most requests of one holder, such as `100/s`
+    #[arg(long)]
+    rate: Option<String>,
+    /// What the role is for
+    #[arg(long, value_name = "TEXT")]
+    description: Option<String>,
+    /// A key to take out of the role, such as `restrict` (repeatable)
+    #[arg(long, value_name = "KEY")]
+    unset: Vec<String>,
+}
+
+#[derive(Debug, clap::Args)]
+pub(super) struct Assignment {
+    #[command(flatten)]
+    target: Target,
+    /// A user (repeatable)
+    #[arg(long, required_unless_present = "group")]
+    user: Vec<String>,
+    /// A group (repeatable)
+    #[arg(long)]
+    group: Vec<String>,
+    /// The source of identities whose names these are, if not the API's own
+    #[arg(long, value_name = "SOURCE")]
+    from: Option<String>,
+}
+
+impl RoleEdit {
+    pub(super) fn run(self, global: &Global) -> Result<(), Failure> {
+        let holders = |users, groups, from| Holders { users, groups, from };
+        let (Target { name, api, dry_run }, edit) = match self {
+            Self::Set { target, parts } => (target, Edit::Set(parts.into_fields()?)),
+            Self::Remove { target } => (target, Edit::Remove),
+            Self::Assign(Assignment { target, user, group, from }) => {
+                (target, Edit::Assign(holders(user, group, from)))
+            }
+            Self::Unassign(Assignment { target, user, group, from }) => {
+                (target, Edit::Unassign(holders(user, group, from)))
+            }
+        };
+        let edited = edit_role(&global.config, (api.as_deref(), &name), &edit, None, !dry_run, Author::Operator)?;
+        if global.json {
+            return Ok(output::json(&edited)?);
+        }
+        diff::print(&edited.differences)?;
+        let outcome = match (edited.changed, dry_run) {
+            (false, _) => "is left as it was, since it says this already",
+            (true, true) => "is not changed, since this is a dry run",
+            (true, false) => "is changed",
+        };
+        Ok(writeln!(io::stdout(), "{} {outcome}", global.config.display())?)
+    }
+}
+
+impl Parts {
+    fn into_fields(self) -> Result<Map<String, Value>, Failure> {
+        let Self { grant, on, refuse, user, group, parent, restrict, confine, rate, description, unset } = self;
+        let is_blank = |text: &String| text.trim().is_empty();
+        // An unset shell variable must not lift a limit.
+        if [&grant, &on, &refuse, &user, &group]
+            .into_iter()
+            .flatten()
+            .chain([&parent, &restrict, &confine].into_iter().flatten())
+            .any(is_blank)
+        {
+            return Err(Failure::Usage("a value cannot be empty; `--unset KEY` takes a part out".into()));
+        }
+        let list = |list: Vec<String>| (!list.is_empty()).then(|| json!(list));
+        let grant = if on.is_empty() { list(grant) } else { Some(json!([{ "permissions": grant, "on": on }])) };
+        let lists = [("grant", grant), ("refuse", list(refuse)), ("users", list(user)), ("groups", list(group))];
+        let texts = [
+            ("parent", parent),
+            ("restrict", restrict),
+            ("confine", confine),
+            ("rate", rate),
+            ("description", description),
+        ];
+        let set = lists.into_iter().chain(texts.map(|(key, text)| (key, text.map(Value::from))));
+        let set = set.filter_map(|(key, value)| Some((key.to_owned(), value?)));
+        let fields: Map<_, _> = unset.into_iter().map(|key| (key, Value::Null)).chain(set).collect();
+        if fields.is_empty() {
+            Err(Failure::Usage("give a part to set, such as `--grant PERMISSION`".into()))
+        } else {
+            Ok(fields)
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! The `[audit]` table.
+
+use secrecy::ExposeSecret;
+
+use super::Loader;
+use crate::audit::{Secrets, Settings};
+use crate::products::Imported;
+use crate::route::Category;
+use crate::source::Report;
+use crate::source::toml::Table;
+use crate::upstream::{Endpoint, Trust};
+
+const MAX_RECORDED_BODY: usize = 1 << 20;
+
+pub(super) fn read(mut table: Table, loader: &mut Loader) -> Settings {
+    let file = table.string("file", &mut loader.report).filter(|file| file.value != "-").map(|file| loader.path(&file));
+    let beside = file.as_ref().filter(|file| !file.starts_with("/dev")).map(|file| file.with_extension("history"));
+    let history = table.string("history", &mut loader.report).map(|folder| loader.path(&folder)).or(beside);
+    let mut settings = Settings { file, history, ..Settings::default() };
+    if let Some(item) = table.get("categories") {
+        settings.categories =
+            item.list().iter().filter_map(|item| item.choice(&Category::NAMES, &mut loader.report)).collect();
+    }
+    let trust = loader.trust(&mut table);
+    // Collectors put their token into the URL, so it may come from wherever a secret does.
+    if let Some(url) = table.get("url").and_then(|item| loader.secret(item)) {
+        settings.url = loader.report.take(&url.place, Endpoint::new(url.expose_secret(), &trust));
+    }
+    if let Some(item) = table.get("secret") {
+        let secrets: Vec<_> = item.list().into_iter().map(|item| loader.long_secret(item)).collect();
+        let has_first = secrets.first().is_none_or(Option::is_some);
+        settings.secrets =
+            has_first.then(|| Secrets::new(secrets.iter().flatten().map(|secret| secret.expose_secret())));
+    }
+    settings.max_size = loader.size(&mut table, "max_size").map(|size| size as u64);
+    settings.keep = loader.duration(&mut table, "keep");
+    settings.bodies = loader.size(&mut table, "bodies");
+    [settings.sync, settings.fail_open] =
+        ["sync", "fail_open"].map(|key| table.flag(key, &mut loader.report) == Some(true));
+
+    let fault = match &settings {
+        Settings { file: None, max_size: Some(_), .. } => Some("`max_size` needs a `file`"),
+        Settings { file: None, sync: true, .. } => Some("`sync` needs a `file`"),
+        Settings { max_size: Some(0), .. } => Some("`max_size` cannot be zero; leave it out for no rotation"),
+        Settings { max_size: None, keep: Some(_), .. } => Some("`keep` deletes rotated files, so it needs `max_size`"),
+        Settings { keep: Some(time), .. } if time.is_zero() => Some("`keep` cannot be zero; leave it out to keep all"),
+        Settings { bodies: Some(size), .. } if *size > MAX_RECORDED_BODY => Some("`bodies` is 1MiB at most"),
+        _ => None,
+    };
+    fault.map(|fault| loader.report.error(table.place(), fault));
+    table.finish(&mut loader.report);
+    settings
+}
+
+/// An import adds to what is audited, and never takes from it.
+pub(super) fn widen(audit: &mut Settings, imported: &Imported, report: &mut Report) {
+    for category in &imported.audit_categories {
+        if !audit.categories.contains(category) {
+            audit.categories.push(*category);
+        }
+    }
+    if let (None, Some(url)) = (&audit.url, &imported.audit_url) {
+        audit.url = report.take(&url.place, Endpoint::new(url, &Trust::default()));
+    }
+}

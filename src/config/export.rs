@@ -1,0 +1,132 @@
+//! A config written out whole: imported policies as native TOML, and no secret.
+
+use toml_edit::{Array, DocumentMut, InlineTable, Item, Table, value};
+
+use super::native::{POLICY_KEYS, spell};
+use super::{Api, Config};
+use crate::route::Category;
+
+/// Every key that takes a secret, by its table, and whether that table has a table for each name.
+const SECRETS: [(&str, bool, &[&str]); 6] = [
+    ("apis", true, &["secret"]),
+    ("jwt", true, &["secret"]),
+    ("introspection", true, &["client_secret"]),
+    ("audit", false, &["url", "secret"]),
+    ("sign_in", false, &["client_secret", "cookie_secret"]),
+    ("cluster", false, &["redis", "password"]),
+];
+
+/// The config with the policy of the `only` API, or of each that has an import, written out. Also returns what the
+/// operator must be told.
+pub(crate) fn convert(config: &Config, only: Option<&Api>) -> Option<(String, Vec<String>)> {
+    let mut document: DocumentMut = config.source.text().parse().ok()?;
+    let (mut notes, mut converted_any) = (Vec::new(), false);
+    for (name, table) in tables(&mut document, "apis") {
+        let Some(api) = config.api(&name) else { continue };
+        if only.map_or(table.contains_key("import"), |only| only.gate.name == name) {
+            write_out(api, table);
+            converted_any = true;
+        }
+        if api.imports_secret && !table.contains_key("import") {
+            table.entry("secret").or_insert(value(""));
+        }
+    }
+    if !converted_any {
+        notes.push("no API has an `import`; `--api NAME` writes out the policy of its pack".into());
+    }
+    // An import may have widened what is audited, and named a collector.
+    if config.audit.url.is_some() || config.audit.categories.contains(&Category::Read) || document.contains_key("audit")
+    {
+        let audit = as_table(document.entry("audit").or_insert(toml_edit::table()))?;
+        let names = Category::NAMES.iter().filter(|(_, category)| config.audit.categories.contains(category));
+        audit.insert("categories", value(Array::from_iter(names.map(|(name, _)| *name))));
+        if config.audit.url.is_some() {
+            audit.entry("url").or_insert(value(""));
+        }
+    }
+    notes.extend(move_secrets(&mut document));
+    Some((document.to_string(), notes))
+}
+
+/// The name and text of each file of a config that stands alone and gives the same verdicts, whatever becomes of the
+/// files that it was read from and of this release's packs. Comments are left out, since they may hold anything.
+pub(crate) fn archive(config: &Config) -> Option<Vec<(String, String)>> {
+    let bare = |text: &str| toml::to_string(&text.parse::<toml::Table>().ok()?).ok();
+    let (mut document, mut files) = (bare(config.source.text())?.parse::<DocumentMut>().ok()?, Vec::new());
+    for (name, table) in tables(&mut document, "apis") {
+        let api = config.api(&name)?;
+        write_out(api, table);
+        if let Some(pack) = &api.pack_source {
+            let file = format!("pack-{}.toml", files.len() + 1);
+            table.insert("pack", value(&file));
+            files.push((file, bare(pack.text())?));
+        }
+    }
+    for (section, key) in [("jwt", "jwks_url"), ("introspection", "url")] {
+        for url in tables(&mut document, section).filter_map(|(_, table)| table.get_mut(key)) {
+            *url = value(url.as_str()?.split('?').next()?);
+        }
+    }
+    move_secrets(&mut document);
+    files.push(("scopegate.toml".into(), document.to_string()));
+    Some(files)
+}
+
+fn write_out(api: &Api, table: &mut Table) {
+    for key in POLICY_KEYS.into_iter().chain(["import"]) {
+        table.remove(key);
+    }
+    if table.contains_key("pack") {
+        table.insert("pack_policy", value(false));
+    }
+    if let Some(audience) = &api.imported_audience {
+        table.entry("audience").or_insert(value(audience));
+    }
+    table.extend(spell(api.gate.policy.definition()));
+}
+
+/// Names an environment variable in place of each secret that stands in the document.
+fn move_secrets(document: &mut DocumentMut) -> Vec<String> {
+    let mut notes = Vec::new();
+    for (section, is_named, keys) in SECRETS {
+        let owners: Vec<_> = match is_named {
+            true => tables(document, section).collect(),
+            false => {
+                document.get_mut(section).and_then(as_table).map(|table| (section.into(), table)).into_iter().collect()
+            }
+        };
+        for (owner, table) in owners {
+            for key in keys {
+                let Some(secret) = table.get_mut(key).and_then(Item::as_value_mut) else { continue };
+                let all: Vec<_> = match secret {
+                    toml_edit::Value::Array(list) => list.iter_mut().collect(),
+                    one => vec![one],
+                };
+                for (at, secret) in all.into_iter().enumerate().filter(|(_, secret)| secret.is_str()) {
+                    let number = if at == 0 { String::new() } else { format!("_{}", at + 1) };
+                    let variable = format!("{owner}_{key}{number}")
+                        .to_ascii_uppercase()
+                        .replace(|c: char| !c.is_ascii_alphanumeric(), "_");
+                    notes.push(format!(
+                        "the `{key}` of `{owner}` is not printed; put it into the environment variable {variable}"
+                    ));
+                    *secret = InlineTable::from_iter([("env", variable)]).into();
+                }
+            }
+        }
+    }
+    notes
+}
+
+/// The tables under `key`, in whichever of TOML's forms they were written.
+fn tables<'a>(document: &'a mut DocumentMut, key: &str) -> impl Iterator<Item = (String, &'a mut Table)> + use<'a> {
+    let named = document.get_mut(key).and_then(as_table).into_iter().flat_map(Table::iter_mut);
+    named.filter_map(|(name, item)| Some((name.to_string(), as_table(item)?)))
+}
+
+fn as_table(item: &mut Item) -> Option<&mut Table> {
+    *item = std::mem::take(item).into_table().map_or_else(|other| other, Item::Table);
+    let table = item.as_table_mut()?;
+    table.set_dotted(false);
+    Some(table)
+}

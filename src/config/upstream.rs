@@ -1,0 +1,143 @@
+//! The keys of an API's table that say where its server is, and how to sign in there.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use http::HeaderValue;
+use http::header::AUTHORIZATION;
+use secrecy::{ExposeSecret, SecretString};
+
+use super::pack::Habits;
+use super::sources::Sources;
+use super::{Loader, Purpose};
+use crate::caller::UPSTREAM;
+use crate::identity::OwnCredentials;
+use crate::products::{Imported, LoginSettings};
+use crate::source::toml::Table;
+use crate::source::{Located, Report};
+use crate::upstream::{Endpoint, Login, Trust, Upstream};
+
+type Own = Option<Arc<dyn OwnCredentials>>;
+
+pub(super) fn read(
+    table: &mut Table,
+    habits: &Habits,
+    imported: Imported,
+    sources: &Sources,
+    loader: &mut Loader,
+) -> Option<(Upstream, Own)> {
+    let trust = loader.trust(table);
+    let urls = table.get("upstream").map(|item| {
+        if item.list().is_empty() {
+            loader.report.error(&item.place(), "`upstream` names no URL");
+        }
+        item.strings(&mut loader.report)
+    });
+    let states_secret = table.get("secret");
+    let secret = states_secret.map_or(imported.secret, |item| loader.secret(item).map(|secret| secret.value));
+    let username = table.string("username", &mut loader.report).map(|name| name.value);
+    let audience = table.string("audience", &mut loader.report).map(|audience| audience.value).or(imported.audience);
+    let [forward_credential, forward_groups, h2c] =
+        ["forward_credential", "forward_groups", "h2c"].map(|key| table.flag(key, &mut loader.report));
+    let timeout = loader.duration(table, "timeout").unwrap_or(Duration::from_secs(60));
+    let max_reply = loader.size(table, "max_reply").unwrap_or(128 << 20);
+    let idle_timeout = loader.duration(table, "idle_timeout").unwrap_or(Duration::from_secs(300));
+
+    let accepts_own = sources.find(UPSTREAM);
+    if let Some(accept) = accepts_own.filter(|_| !habits.login.is_some_and(|login| login.has_own_credentials)) {
+        loader
+            .report
+            .error(&accept.place, "the gateway cannot check this API's own credentials")
+            .help("that takes a pack that knows them");
+    }
+    let is_needed =
+        (loader.has_proxy || loader.purpose == Purpose::Serve) && (!loader.has_ingress || accepts_own.is_some());
+    let urls = urls.or_else(|| is_needed.then(|| loader.needed_to_serve(table.place(), "`upstream` is missing"))?)?;
+    let endpoint = endpoint(&urls, &trust, h2c == Some(true), &mut loader.report)?;
+
+    let (login, own) = match (secret, habits.login) {
+        _ if forward_credential == Some(true) => {
+            if states_secret.is_some() || accepts_own.is_some() {
+                loader.report.error(
+                    table.place(),
+                    "`forward_credential` cannot stand beside `secret` or `accept = \"upstream\"`",
+                );
+            }
+            (Login::Callers, None)
+        }
+        (Some(secret), Some(product)) => {
+            let accepted = sources.accepted.iter().map(|name| name.value.clone()).collect();
+            let settings = LoginSettings {
+                secret,
+                username,
+                audience,
+                urls: urls.iter().map(|url| url.trim().into()).collect(),
+                endpoint: endpoint.clone(),
+                accepted,
+            };
+            let (sign_in, own) = loader.report.take(table.place(), (product.connect)(settings))?;
+            (Login::Product(sign_in), own)
+        }
+        (Some(secret), None) => (loader.report.take(table.place(), fixed_login(&secret, username, habits))?, None),
+        (None, product) => {
+            if let Some(accept) = accepts_own.filter(|_| states_secret.is_none()) {
+                loader.needed_to_serve::<()>(
+                    &accept.place,
+                    "the upstream's own credentials cannot be checked without `secret`",
+                );
+            } else if product.is_some() && states_secret.is_none() {
+                loader
+                    .report
+                    .warn(table.place(), "`secret` is missing, so requests reach the upstream with no credential");
+            }
+            (Login::None, None)
+        }
+    };
+    // A client's header in another spelling must not stand in for a credential either.
+    let carriers = habits.carriers.headers.iter().chain(&habits.secret_header).chain(&habits.method_header);
+    let strip_headers = habits.strip_headers.iter().cloned().chain(carriers.map(ToString::to_string)).collect();
+    Some((
+        Upstream {
+            endpoint,
+            login,
+            strip_headers,
+            strip_cookies: habits.strip_cookies.clone(),
+            max_reply,
+            forward_groups: forward_groups.unwrap_or(true),
+            timeout,
+            idle_timeout,
+        },
+        own,
+    ))
+}
+
+fn endpoint(urls: &[Located<String>], trust: &Trust, is_h2c: bool, report: &mut Report) -> Option<Endpoint> {
+    let mut all = None::<Endpoint>;
+    for url in urls {
+        let one = report.take(&url.place, Endpoint::new(url, trust))?;
+        if one.path_and_query().contains('?') {
+            report.error(&url.place, "an upstream's URL cannot have a query");
+        }
+        let one = if is_h2c { one.with_h2c() } else { one };
+        all = Some(match all {
+            Some(all) => report.take(&url.place, all.or(one))?,
+            None => one,
+        });
+    }
+    all
+}
+
+fn fixed_login(secret: &SecretString, username: Option<String>, habits: &Habits) -> Result<Login, &'static str> {
+    let secret = secret.expose_secret();
+    let (name, value) = match (&habits.secret_header, username) {
+        (_, Some(user)) => (AUTHORIZATION, format!("Basic {}", STANDARD.encode(format!("{user}:{secret}")))),
+        (Some(name), None) => (name.clone(), secret.to_owned()),
+        (None, None) => (AUTHORIZATION, format!("Bearer {secret}")),
+    };
+    let mut value =
+        HeaderValue::try_from(value).map_err(|_| "the secret has a character that cannot stand in a header")?;
+    value.set_sensitive(true);
+    Ok(Login::Fixed(name, value))
+}

@@ -1,0 +1,131 @@
+//! The management API, as `assets/openapi.json` describes it.
+
+use bytes::Bytes;
+use http::header::{CONTENT_TYPE, ETAG, IF_MATCH, IF_NONE_MATCH};
+use http::{HeaderValue, Response, StatusCode};
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use super::{Fields, Problem, Served, audit, keys, reply, with_status};
+use crate::config::ErrorBody;
+use crate::manage::{self, Edit, RoleView, edit_role};
+use crate::review::Question;
+use crate::server::{Verdict, Visit};
+
+const MAX_RECORDS: usize = 1000;
+
+pub(super) fn serve(visit: &Visit) -> Response<Bytes> {
+    dispatch(visit).unwrap_or_else(|Problem(status, message)| {
+        let (content_type, body) = ErrorBody::default().fill(status, &message, &visit.request_id);
+        with_status(status, reply(content_type, body))
+    })
+}
+
+fn dispatch(visit: &Visit) -> Served {
+    let path = visit.route.strip_prefix("/api/v1").unwrap_or_default();
+    match (visit.method.as_str(), path) {
+        ("GET", "/openapi.json") => Ok(reply("application/json", include_str!("assets/openapi.json"))),
+        ("GET", "/status") => status(visit),
+        ("POST", "/explain") => answer(&body::<Question>(visit)?.answer(&visit.config).map_err(Problem::wrong)?),
+        ("GET", "/audit") => records(visit),
+        ("GET", "/apis/{api}/roles") => answer(&RoleView::all(&visit.config, visit.api(visit.param(0))?)),
+        ("GET", "/apis/{api}/roles/{name}") => {
+            let view = RoleView::of(&visit.config, visit.api(visit.param(0))?, visit.param(1))
+                .ok_or_else(|| Problem::not_found("role"))?;
+            tagged(&view, &view.version)
+        }
+        ("PUT", "/apis/{api}/roles/{name}") => change(visit, Edit::Replace(body(visit)?)),
+        ("PATCH", "/apis/{api}/roles/{name}") => change(visit, Edit::Set(body(visit)?)),
+        ("DELETE", "/apis/{api}/roles/{name}") => change(visit, Edit::Remove),
+        ("POST", "/apis/{api}/roles/{name}/assign") => change(visit, Edit::Assign(body(visit)?)),
+        ("POST", "/apis/{api}/roles/{name}/unassign") => change(visit, Edit::Unassign(body(visit)?)),
+        ("GET", "/keys") => answer(&manage::ledger(&visit.config)?.keys),
+        ("POST", "/keys") => {
+            let (key, record, warnings) = keys::make(visit, body(visit)?)?;
+            let made = json!({ "key": key, "id": record.id, "user": record.user, "expires": record.expires, "warnings": warnings });
+            answer(&made).map(|response| with_status(StatusCode::CREATED, response))
+        }
+        ("DELETE", "/keys/{id}") => {
+            keys::withdraw(visit).and_then(|key| answer(&json!({ "id": key.id, "user": key.user, "revoked": true })))
+        }
+        _ => Err(Problem::not_found("operation")),
+    }
+}
+
+fn status(visit: &Visit) -> Served {
+    let (state, totals) = (&visit.state, visit.state.tally.totals());
+    let apis = visit.config.apis.iter().map(|api| {
+        let count = |verdict: Verdict| (verdict.as_str().to_owned(), totals.get(&api.gate.name).map_or(0, |counts| counts.of(verdict)).into());
+        let mode = if api.is_shadow() { "shadow" } else { "enforce" };
+        json!({ "name": api.gate.name, "mode": mode, "decisions": Value::Object(Verdict::ALL.map(count).into_iter().collect()) })
+    });
+    answer(&json!({
+        "policy": visit.config.version,
+        "ready": state.unreadiness().is_none(),
+        "warnings": Vec::from_iter(state.unreadiness().map(String::from).into_iter().chain(state.warnings())),
+        "reloads": state.reloads(),
+        "audit_head": state.trail.head(),
+        "apis": Vec::from_iter(apis),
+    }))
+}
+
+fn records(visit: &Visit) -> Served {
+    let (query, mut lines) = (Fields::of_query(visit), Vec::new());
+    let limit = query
+        .optional("limit")
+        .map_or(Some(100), |limit| limit.parse().ok())
+        .filter(|limit| (1..=MAX_RECORDS).contains(limit));
+    let limit = limit.ok_or_else(|| Problem::wrong(format!("`limit` is from 1 to {MAX_RECORDS}")))?;
+    audit::recent(visit, &audit::search(&query)?, limit, |_, line| lines.push(line.to_vec()))?;
+    Ok(reply("application/json", [b"[", lines.join(&b',').as_slice(), b"]"].concat()))
+}
+
+/// Whoever replaces, changes or removes a role must say which version they mean. With none they can only make one.
+fn change(visit: &Visit, edit: Edit) -> Served {
+    let (api, name) = (visit.api(visit.param(0))?, visit.param(1));
+    let saves = match Fields::of_query(visit).0.as_slice() {
+        [] => true,
+        [(name, value)] if name == "dry_run" && ["true", "false"].contains(&value.as_str()) => value == "false",
+        _ => return Err(Problem::wrong("the only parameter is `dry_run`, which is `true` or `false`")),
+    };
+    let exists = api.gate.policy.role(name).is_some();
+    let expected = match (visit.headers.get(IF_MATCH), &edit) {
+        (Some(tag), _) => Some(tag.to_str().unwrap_or_default().trim_matches('"')),
+        (None, Edit::Assign(_) | Edit::Unassign(_)) => None,
+        (None, _) if !exists || visit.headers.contains_key(IF_NONE_MATCH) => Some(RoleView::ABSENT),
+        (None, _) if !saves => None,
+        (None, _) => {
+            return Err(Problem(StatusCode::PRECONDITION_REQUIRED, "send the role's `version` in `If-Match`".into()));
+        }
+    };
+    let edited = edit_role(&visit.config.path, (Some(&api.gate.name), name), &edit, expected, saves, visit.author()?)?;
+    if saves {
+        visit.state.reload_now();
+    }
+    let status = if saves && !exists { StatusCode::CREATED } else { StatusCode::OK };
+    tagged(&edited, &edited.version).map(|response| with_status(status, response))
+}
+
+/// No form of another site can send this type, and no key may stand twice.
+fn body<T: serde::de::DeserializeOwned>(visit: &Visit) -> Result<T, Problem> {
+    let kind = visit.headers.get(CONTENT_TYPE).and_then(|kind| kind.to_str().ok()?.split(';').next());
+    if !kind.is_some_and(|kind| {
+        ["application/json", "application/merge-patch+json"].contains(&kind.trim().to_ascii_lowercase().as_str())
+    }) {
+        return Err(Problem(StatusCode::UNSUPPORTED_MEDIA_TYPE, "the body must be `application/json`".into()));
+    }
+    match crate::inspect::json::strict(&visit.body).map_err(Problem::wrong)? {
+        object @ Value::Object(_) => serde_json::from_value(object).map_err(Problem::wrong),
+        _ => Err(Problem::wrong("the body is not a JSON object")),
+    }
+}
+
+fn answer(value: &impl Serialize) -> Served {
+    Ok(reply("application/json", serde_json::to_vec(value).map_err(std::io::Error::from)?))
+}
+
+fn tagged(value: &impl Serialize, version: &str) -> Served {
+    let mut response = answer(value)?;
+    response.headers_mut().extend(HeaderValue::try_from(format!("\"{version}\"")).ok().map(|tag| (ETAG, tag)));
+    Ok(response)
+}

@@ -1,0 +1,94 @@
+//! The gateway's API keys.
+
+use askama::Template;
+
+use super::page::{Frame, api_choices, show};
+use super::{Fields, Problem, Served, see_other, with_status};
+use crate::manage::{self, Rights};
+use crate::server::Visit;
+use crate::store::{KeyRecord, Revocation, Revoked};
+
+const MAX_ROWS: usize = 500;
+
+#[derive(Template)]
+#[template(path = "keys.html")]
+struct List<'a> {
+    frame: Frame,
+    /// The search, or what was typed into a form that failed.
+    form: Fields,
+    apis: Vec<(&'a str, bool)>,
+    keys: Vec<KeyRecord>,
+    is_cut: bool,
+    may_write: bool,
+    /// A key that was just made, and what is doubtful about it.
+    made: Option<(String, Vec<String>)>,
+    error: Option<String>,
+}
+
+pub(super) fn list(visit: &Visit) -> Served {
+    show(&List::new(visit, Fields::of_query(visit))?)
+}
+
+pub(super) fn create(visit: &Visit) -> Served {
+    let form = Fields::of_form(visit);
+    let made =
+        form.optional("confine").map(|filter| filter.parse()).transpose().map_err(Problem::wrong).and_then(|confine| {
+            let [groups, roles, scopes] = ["groups", "roles", "scopes"].map(|name| form.lines(name));
+            let [api, expires, note] = ["api", "expires", "note"].map(|name| form.optional(name));
+            make(visit, Rights { user: form.get("user").into(), groups, roles, scopes, api, confine, expires, note })
+        });
+    match made {
+        Ok((key, _, doubts)) => show(&List { made: Some((key, doubts)), ..List::new(visit, Fields::default())? }),
+        Err(Problem(status, error)) => {
+            Ok(with_status(status, show(&List { error: Some(error), ..List::new(visit, form)? })?))
+        }
+    }
+}
+
+pub(super) fn revoke(visit: &Visit) -> Served {
+    withdraw(visit).map(|_| see_other("/keys"))
+}
+
+pub(super) fn make(visit: &Visit, rights: Rights) -> Result<(String, KeyRecord, Vec<String>), Problem> {
+    // The messages name the command's flags, which are this form's fields.
+    let plain = |text: String| text.replace("`--", "`");
+    let made = manage::create_key(&visit.config, rights, visit.author()?).map_err(Problem::from);
+    let (key, record, doubts) = made.map_err(|Problem(status, text)| Problem(status, plain(text)))?;
+    visit.state.reload_now();
+    Ok((key, record, doubts.into_iter().map(plain).collect()))
+}
+
+pub(super) fn withdraw(visit: &Visit) -> Result<KeyRecord, Problem> {
+    let mut keys = manage::ledger(&visit.config)?.keys.into_iter();
+    let key = keys.find(|key| key.id == visit.param(0)).ok_or_else(|| Problem::not_found("key"))?;
+    if key.revoked.is_none() {
+        let revoked =
+            manage::revoke(&visit.config, &Revocation::new(Revoked::Key, &key.id), Some(&key), visit.author()?);
+        visit.state.reload_now();
+        revoked?;
+    }
+    Ok(key)
+}
+
+impl<'a> List<'a> {
+    fn new(visit: &'a Visit, form: Fields) -> Result<Self, Problem> {
+        let mut keys = manage::ledger(&visit.config)?.keys;
+        let may_read = visit.may("scopegate:keys:read", None);
+        keys.retain(|key| may_read && [&key.user, &key.id].iter().any(|text| text.contains(form.get("named"))));
+        keys.reverse();
+        keys.sort_by_key(|key| key.revoked.is_some());
+        let is_cut = keys.len() > MAX_ROWS;
+        keys.truncate(MAX_ROWS);
+        let (frame, apis) = (Frame::new(visit, "Keys", "API keys"), api_choices(visit, form.get("api")));
+        Ok(Self {
+            frame,
+            form,
+            apis,
+            keys,
+            is_cut,
+            may_write: visit.may("scopegate:keys:write", None),
+            made: None,
+            error: None,
+        })
+    }
+}

@@ -1,0 +1,142 @@
+//! The credentials that one API takes, and which source is asked about each.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
+
+use super::credential::Form;
+use super::{
+    AuthError, Authorities, ClaimMap, Credential, Inquirer, Issuer, KEY_PREFIX, Keys, OwnCredentials, Proof, Session,
+    TokenCache, jwt, now,
+};
+use crate::caller::Caller;
+use crate::upstream::Client;
+
+#[derive(Debug, Default)]
+pub(crate) struct Accepted {
+    issuers: Vec<Arc<Issuer>>,
+    /// Equal for equal lists of issuers, across reloads too.
+    issuers_id: u64,
+    pub(crate) inquirers: Vec<Arc<Inquirer>>,
+    pub(crate) keys: Option<KeyUse>,
+    pub(crate) own: Option<Arc<dyn OwnCredentials>>,
+    pub(crate) authorities: Option<Arc<Authorities>>,
+}
+
+/// Which of the gateway's keys an API takes.
+#[derive(Debug)]
+pub(crate) struct KeyUse {
+    pub(crate) api: String,
+    pub(crate) is_only_api: bool,
+}
+
+/// What checking a credential takes, besides the config.
+#[derive(Clone, Copy)]
+pub(crate) struct Means<'a> {
+    pub(crate) keys: &'a Keys,
+    pub(crate) tokens: &'a TokenCache,
+    pub(crate) client: &'a Client,
+    /// Whether another server may be asked, which is the only way in which a credential could be guessed.
+    pub(crate) may_ask: bool,
+}
+
+impl Accepted {
+    pub(crate) fn new(issuers: Vec<Arc<Issuer>>) -> Self {
+        let mut hasher = DefaultHasher::new();
+        issuers.hash(&mut hasher);
+        Self { issuers, issuers_id: hasher.finish(), ..Self::default() }
+    }
+
+    /// Differs when an issuer is added, removed or read in another way.
+    pub(crate) fn issuers_id(&self) -> u64 {
+        self.issuers_id
+    }
+
+    pub(crate) fn issuer(&self, name: &str) -> Option<&Issuer> {
+        self.issuers.iter().map(Arc::as_ref).find(|issuer| issuer.name == name)
+    }
+
+    /// How the tokens of this source are read.
+    pub(crate) fn claims_of(&self, source: &str) -> Option<&ClaimMap> {
+        let inquirer = || self.inquirers.iter().find(|inquirer| inquirer.name == source).map(|found| &found.claims);
+        self.issuer(source).map(|issuer| &issuer.claims).or_else(inquirer)
+    }
+
+    pub(crate) async fn identify(&self, credential: &Credential, means: Means<'_>) -> Result<Arc<Caller>, AuthError> {
+        let caller = match self.recall(credential, means) {
+            Some(known) => known?,
+            None => Box::pin(self.verify(credential, means)).await?,
+        };
+        means.keys.check_revocations(&caller).map(|()| caller)
+    }
+
+    /// What can be said without a signature's check or another server.
+    fn recall(&self, credential: &Credential, means: Means) -> Option<Result<Arc<Caller>, AuthError>> {
+        match &credential.form {
+            Form::Session(session) => Some(self.resume(session, means.keys)),
+            Form::Certificate(certificate) => Some(match &self.authorities {
+                Some(authorities) => authorities.identify(certificate),
+                None => Err(AuthError::Invalid("this API does not accept client certificates")),
+            }),
+            _ => {
+                let secret = credential.secret();
+                let is_token = credential.is_bearer() && !secret.starts_with(KEY_PREFIX);
+                let cached = is_token.then(|| means.tokens.get(self.issuers_id, secret, &self.issuers)).flatten();
+                cached.map(Ok).or_else(|| means.keys.identify(secret, self.keys.as_ref()))
+            }
+        }
+    }
+
+    fn resume(&self, session: &Session, keys: &Keys) -> Result<Arc<Caller>, AuthError> {
+        let caller = match &session.proof {
+            _ if session.ends <= now() => return Err(AuthError::Invalid("the session has expired")),
+            Proof::Key(key) => {
+                let known = keys.identify(key, self.keys.as_ref()).ok_or(AuthError::Invalid("the key is not known"))?;
+                Arc::unwrap_or_clone(known?)
+            }
+            Proof::Claims(source, claims) => {
+                let issuer =
+                    self.issuer(source).filter(|issuer| claims.get("iss").is_some_and(|named| *named == issuer.issuer));
+                let issuer = issuer.ok_or(AuthError::Invalid("the session's issuer is not accepted"))?;
+                Caller { issued: Some(session.began), ..issuer.claims.caller(source, claims.clone())? }
+            }
+        };
+        Ok(Arc::new(Caller { token_id: Some(session.id.clone()), ..caller }))
+    }
+
+    /// A token that names an accepted issuer is that issuer's to judge, and is never shown to another server.
+    async fn verify(&self, credential: &Credential, means: Means<'_>) -> Result<Arc<Caller>, AuthError> {
+        let secret = credential.secret();
+        let named = credential.is_bearer().then(|| jwt::claimed_issuer(secret)).flatten();
+        let mut refusal = None;
+        for (at, issuer) in self.issuers.iter().enumerate().filter(|(_, issuer)| Some(&issuer.issuer) == named.as_ref())
+        {
+            match issuer.verify(secret, means.client).await {
+                Ok(verified) => return Ok(means.tokens.insert(self.issuers_id, secret, at, verified)),
+                Err(error) => drop(refusal.get_or_insert(error)),
+            }
+        }
+        if let Some(refusal) = refusal {
+            return Err(refusal);
+        }
+
+        let may_see = |inquirer: &&Arc<Inquirer>| credential.is_bearer() && inquirer.may_see(secret, named.as_deref());
+        let mut outcome = match self.inquirers.iter().find(may_see) {
+            Some(inquirer) => inquirer.identify(secret, means.client, means.may_ask).await,
+            None if named.is_some() => Err(AuthError::Invalid("the token's issuer is not accepted")),
+            None => Err(AuthError::Invalid("the credential is not a known key or a valid token")),
+        };
+        if let (Err(AuthError::Invalid(_)), Some(own)) = (&outcome, &self.own)
+            && !secret.starts_with(KEY_PREFIX)
+        {
+            outcome =
+                if means.may_ask { own.identify(credential, means.client).await } else { Err(AuthError::NOT_ASKED) };
+        }
+        match (outcome, named.filter(|_| self.inquirers.is_empty())) {
+            (Err(AuthError::Invalid(why)), Some(issuer)) => Err(AuthError::Rejected(
+                why,
+                format!("it names the issuer `{issuer:.200}`, which is not in this API's `accept`"),
+            )),
+            (outcome, _) => outcome,
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! The gateway as a client of an OpenID provider: the authorization code flow, with PKCE.
+
+use std::sync::Arc;
+
+use aws_lc_rs::digest::{SHA256, digest};
+use base64::Engine;
+use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
+use bytes::Bytes;
+use http::{HeaderValue, Request, StatusCode};
+use secrecy::{ExposeSecret, SecretString};
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+use tokio::sync::OnceCell;
+
+use super::{AuthError, Issuer, random_text};
+use crate::route::{encode, spell_parameters};
+use crate::upstream::{Client, Endpoint, Trust};
+
+#[derive(Debug)]
+pub(crate) struct OpenId {
+    /// The `[jwt]` entry, with the client's id as its only audience.
+    pub(crate) issuer: Issuer,
+    pub(crate) client_id: String,
+    pub(crate) client_secret: Option<SecretString>,
+    pub(crate) scopes: Vec<String>,
+    pub(crate) trust: Trust,
+    pub(crate) provider: OnceCell<Arc<Provider>>,
+}
+
+/// An issuer's OpenID configuration.
+#[derive(Debug, Deserialize)]
+pub(crate) struct Provider {
+    issuer: String,
+    authorization_endpoint: String,
+    token_endpoint: String,
+    #[serde(default)]
+    token_endpoint_auth_methods_supported: Vec<String>,
+}
+
+/// What the browser keeps, sealed, while it is at the provider.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Attempt {
+    pub(crate) state: String,
+    nonce: String,
+    verifier: String,
+    redirect_uri: String,
+}
+
+impl OpenId {
+    /// Also returns the provider's URL, to which the browser goes.
+    pub(crate) async fn begin(&self, redirect_uri: String, client: &Client) -> Result<(Attempt, String), AuthError> {
+        let provider = self.provider(client).await?;
+        let random = || random_text().map_err(|cause| AuthError::Unavailable(cause.into()));
+        let attempt = Attempt { state: random()?, nonce: random()?, verifier: random()?, redirect_uri };
+        let query = spell_parameters([
+            ("response_type", "code"),
+            ("client_id", &self.client_id),
+            ("redirect_uri", &attempt.redirect_uri),
+            ("scope", &self.scopes.join(" ")),
+            ("state", &attempt.state),
+            ("nonce", &attempt.nonce),
+            ("code_challenge", &URL_SAFE_NO_PAD.encode(digest(&SHA256, attempt.verifier.as_bytes()))),
+            ("code_challenge_method", "S256"),
+        ]);
+        let url = &provider.authorization_endpoint;
+        Ok((attempt, format!("{url}{}{query}", if url.contains('?') { '&' } else { '?' })))
+    }
+
+    /// Trades the code for an ID token, and returns its claims.
+    pub(crate) async fn finish(
+        &self,
+        attempt: &Attempt,
+        code: &str,
+        client: &Client,
+    ) -> Result<Map<String, Value>, AuthError> {
+        let provider = self.provider(client).await?;
+        let endpoint = Endpoint::new(&provider.token_endpoint, &self.trust).map_err(AuthError::Unavailable)?;
+        let mut request = Request::post(endpoint.path_and_query())
+            .header("content-type", "application/x-www-form-urlencoded")
+            .header("accept", "application/json");
+        let mut fields = vec![
+            ("grant_type", "authorization_code"),
+            ("code", code),
+            ("redirect_uri", &attempt.redirect_uri),
+            ("code_verifier", &attempt.verifier),
+        ];
+        let methods = &provider.token_endpoint_auth_methods_supported;
+        match self.client_secret.as_ref().map(ExposeSecret::expose_secret) {
+            Some(secret) if methods.is_empty() || methods.iter().any(|method| method == "client_secret_basic") => {
+                request = request.header("authorization", client_login(&self.client_id, secret));
+            }
+            secret => fields.extend(
+                [("client_id", self.client_id.as_str())]
+                    .into_iter()
+                    .chain(secret.map(|secret| ("client_secret", secret))),
+            ),
+        }
+        let (status, body) = client
+            .fetch(&endpoint, request, spell_parameters(fields).into())
+            .await
+            .map_err(|error| AuthError::Unavailable(format!("{endpoint}: {error}")))?;
+        let reply: Value = serde_json::from_slice(&body).unwrap_or_default();
+        let Some(token) = reply.get("id_token").and_then(Value::as_str).filter(|_| status == StatusCode::OK) else {
+            let error = reply.get("error").and_then(Value::as_str).unwrap_or("no ID token");
+            return Err(AuthError::Rejected(
+                "the sign-in failed",
+                format!("{endpoint} answered {status}: {error:.100}"),
+            ));
+        };
+        let mut claims = self.issuer.verify(token, client).await?.caller.claims.clone();
+        if claims.remove("nonce").is_none_or(|nonce| nonce != attempt.nonce.as_str())
+            || claims.get("azp").is_some_and(|party| party != self.client_id.as_str())
+        {
+            return Err(AuthError::Rejected("the sign-in failed", "the ID token is of another sign-in".into()));
+        }
+        claims.retain(|name, _| !["at_hash", "c_hash"].contains(&name.as_str()));
+        Ok(claims)
+    }
+
+    async fn provider(&self, client: &Client) -> Result<&Provider, AuthError> {
+        let issuer = &self.issuer.issuer;
+        let discover = || async {
+            let url = format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/'));
+            let endpoint = Endpoint::new(&url, &self.trust)?;
+            let fetched = client.fetch(&endpoint, Request::get(endpoint.path_and_query()), Bytes::new()).await;
+            let provider: Provider = serde_json::from_slice(&fetched.map_err(|error| error.to_string())?.1)
+                .map_err(|error| error.to_string())?;
+            let is_safe =
+                |url: &String| url.starts_with("https://") || (url.starts_with("http://") && !endpoint.is_tls());
+            match provider.issuer == *issuer
+                && [&provider.authorization_endpoint, &provider.token_endpoint].into_iter().all(is_safe)
+            {
+                true => Ok(Arc::new(provider)),
+                false => Err("it names another issuer, or an endpoint without TLS".to_owned()),
+            }
+        };
+        let found = self.provider.get_or_try_init(discover).await.map(Arc::as_ref);
+        found.map_err(|cause| {
+            AuthError::Unavailable(format!("the OpenID configuration of {issuer} is unusable: {cause}"))
+        })
+    }
+}
+
+/// An OAuth client's `Authorization`, in which both parts are form-encoded first.
+pub(crate) fn client_login(id: &str, secret: &str) -> HeaderValue {
+    let pair = format!("{}:{}", encode(id), encode(secret));
+    let mut value =
+        HeaderValue::try_from(format!("Basic {}", STANDARD.encode(pair))).unwrap_or(HeaderValue::from_static(""));
+    value.set_sensitive(true);
+    value
+}

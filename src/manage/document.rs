@@ -1,0 +1,135 @@
+//! Changes one role's table in the text of a config, and leaves all else as it was written.
+
+use serde_json::{Map, Value as Json};
+use toml_edit::{Array, DocumentMut, InlineTable, Item, Table, TableLike, Value};
+
+use crate::config::ADMIN_API;
+
+pub(super) type Fields = Map<String, Json>;
+
+/// The role's table, if the document has one.
+pub(super) fn read(document: &toml::Table, api: &str, role: &str) -> Option<Fields> {
+    let own = document.get("apis").and_then(|apis| apis.get(api));
+    let table = own.or(document.get("admin").filter(|_| api == ADMIN_API))?.get("roles")?.get(role)?;
+    serde_json::from_value(serde_json::to_value(table).ok()?).ok()
+}
+
+/// Makes the role's table hold `fields`, or removes it.
+pub(super) fn write(text: &str, api: &str, role: &str, fields: Option<&Fields>) -> Result<String, String> {
+    const GONE: &str = "the config has changed; try again";
+    let mut document: DocumentMut = text.parse().map_err(|_| GONE)?;
+    let before = read(&text.parse().map_err(|_| GONE)?, api, role).unwrap_or_default();
+    let owner = match document.get("apis").and_then(|apis| apis.get(api)) {
+        Some(_) => document.get_mut("apis").and_then(|apis| apis.get_mut(api)),
+        None => document.get_mut("admin"),
+    };
+    let roles = child(owner.ok_or(GONE)?, "roles", true).ok_or(GONE)?;
+    match fields {
+        None => drop(roles.as_table_like_mut().ok_or(GONE)?.remove(role)),
+        Some(fields) => {
+            let table = child(roles, role, false).ok_or(GONE)?;
+            update(table.as_table_like_mut().ok_or(GONE)?, &before, fields)?;
+            if let Some(inline) =
+                table.as_inline_table_mut().filter(|inline| !inline.is_dotted() && !inline.to_string().contains('\n'))
+            {
+                inline.fmt();
+            }
+        }
+    }
+    let written = document.to_string();
+    // Line ends are kept by the majority, since the editor knows only one kind.
+    let is_crlf = text.matches("\r\n").count() * 2 > text.matches('\n').count();
+    Ok(if is_crlf { written.replace("\r\n", "\n").replace('\n', "\r\n") } else { written })
+}
+
+/// The table under `key`. A new one is written as its neighbours are: with a header, or inline.
+fn child<'a>(parent: &'a mut Item, key: &str, is_implicit: bool) -> Option<&'a mut Item> {
+    let new = match &*parent {
+        Item::Table(parent)
+            if !parent.is_dotted() && (is_implicit || parent.iter().all(|(_, item)| item.is_table())) =>
+        {
+            let mut table = Table::new();
+            table.set_implicit(is_implicit);
+            Item::Table(table)
+        }
+        _ => Item::Value(InlineTable::new().into()),
+    };
+    Some(parent.as_table_like_mut()?.entry(key).or_insert(new))
+}
+
+fn update(table: &mut dyn TableLike, before: &Fields, after: &Fields) -> Result<(), String> {
+    before.keys().filter(|key| !after.contains_key(*key)).for_each(|key| _ = table.remove(key));
+    for (key, wanted) in after.iter().filter(|(key, wanted)| before.get(*key) != Some(wanted)) {
+        let mut new = to_toml(wanted).ok_or_else(|| format!("`{key}` holds a value that no config can"))?;
+        match (table.get_mut(key), before.get(key), wanted) {
+            (Some(Item::Value(Value::Array(list))), Some(Json::Array(old)), Json::Array(wanted)) => {
+                update_list(list, old, wanted)
+            }
+            (Some(Item::Value(old)), ..) => {
+                *new.decor_mut() = old.decor().clone();
+                *old = new;
+            }
+            _ => drop(table.insert(key, Item::Value(new))),
+        }
+    }
+    Ok(())
+}
+
+/// The elements that stay keep their order, and every comment among them stays.
+fn update_list(list: &mut Array, old: &[Json], wanted: &[Json]) {
+    let text = |raw: Option<&toml_edit::RawString>| raw.and_then(|raw| raw.as_str()).unwrap_or_default().to_owned();
+    let indent =
+        list.iter().filter_map(|value| Some(text(value.decor().prefix()).rsplit_once('\n')?.1.to_owned())).last();
+    // What stands between two elements, or before the bracket, waits here for the next that is written.
+    let (mut between, mut values) = (String::new(), Vec::new());
+    let join = |between: &str, next: String| match between.rsplit_once('\n').filter(|_| between.contains('#')) {
+        Some((comments, _)) if next.starts_with(['\r', '\n']) => format!("{comments}{next}"),
+        Some((comments, _)) => format!("{comments}\n{next}"),
+        None => next,
+    };
+    for (mut value, json) in list.iter().cloned().zip(old) {
+        let (prefix, suffix) = (join(&between, text(value.decor().prefix())), text(value.decor().suffix()));
+        between = match wanted.contains(json) {
+            true => {
+                value.decor_mut().set_prefix(
+                    if values.is_empty() && !prefix.contains('\n') && old.first() != Some(json) { "" } else { &prefix },
+                );
+                value.decor_mut().set_suffix("");
+                values.push(value);
+                suffix
+            }
+            false => {
+                join(&prefix, suffix.clone()) + if suffix.contains('\n') || !prefix.contains('#') { "" } else { "\n" }
+            }
+        };
+    }
+    let mut trailing = Some(text(Some(list.trailing())))
+        .filter(|own| !own.is_empty())
+        .map_or(between.clone(), |own| join(&between, own));
+    for mut value in wanted.iter().filter(|json| !old.contains(json)).filter_map(to_toml) {
+        let prefix = match &indent {
+            None if !trailing.contains('#') => if values.is_empty() { "" } else { " " }.into(),
+            _ => {
+                join(&std::mem::replace(&mut trailing, "\n".into()), format!("\n{}", indent.as_deref().unwrap_or("  ")))
+            }
+        };
+        value.decor_mut().set_prefix(prefix);
+        values.push(value);
+    }
+    list.clear();
+    values.into_iter().for_each(|value| list.push_formatted(value));
+    list.set_trailing(trailing);
+}
+
+fn to_toml(json: &Json) -> Option<Value> {
+    Some(match json {
+        Json::Null => return None,
+        Json::Bool(flag) => (*flag).into(),
+        Json::Number(number) => number.as_i64()?.into(),
+        Json::String(text) => text.into(),
+        Json::Array(values) => values.iter().map(to_toml).collect::<Option<Array>>()?.into(),
+        Json::Object(fields) => {
+            fields.iter().map(|(key, value)| Some((key, to_toml(value)?))).collect::<Option<InlineTable>>()?.into()
+        }
+    })
+}

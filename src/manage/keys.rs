@@ -1,0 +1,212 @@
+//! Makes and revokes keys, in the key file or in the store that replicas share.
+
+use jiff::Timestamp;
+use serde::Deserialize;
+use serde_json::json;
+
+use super::{Author, Error, holding};
+use crate::caller::{Caller, KEYS};
+use crate::config::{Config, duration};
+use crate::filter::Filter;
+use crate::identity::new_key;
+use crate::review::pick_api;
+use crate::source::{Files, Report, closest};
+use crate::store::{ClusterSettings, Fact, KeyEdit, KeyRecord, Ledger, Link, POLL_GAP, Revocation, Revoked, read_keys};
+
+/// What a new key is to have.
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Rights {
+    pub(crate) user: String,
+    pub(crate) groups: Vec<String>,
+    pub(crate) roles: Vec<String>,
+    pub(crate) scopes: Vec<String>,
+    pub(crate) api: Option<String>,
+    pub(crate) confine: Option<Filter>,
+    pub(crate) expires: Option<String>,
+    pub(crate) note: Option<String>,
+}
+
+/// All keys and revocations.
+pub(crate) fn ledger(config: &Config) -> Result<Ledger, Error> {
+    let shared = config.cluster.as_ref().map(|settings| in_store(settings, async |link| link.read_all().await));
+    Ok(file_ledger(config)?.joined(shared.transpose()?.unwrap_or_default()))
+}
+
+/// Returns the key, its record, and what is doubtful about it.
+pub(crate) fn create_key(
+    config: &Config,
+    rights: Rights,
+    author: Author,
+) -> Result<(String, KeyRecord, Vec<String>), Error> {
+    let key = new_key().map_err(|cause| Error::Failed(cause.into()))?;
+    let (record, doubts) = rights.record(&key, config)?;
+    if let Author::Visitor { caller, .. } = author {
+        holding::check_key(config, &record, caller).map_err(Error::Beyond)?;
+    }
+    add_keys(config, vec![record.clone()], author)?;
+    Ok((key, record, doubts))
+}
+
+/// Returns the keys that were new. One that is known stays as it is, so a revoked key never comes back.
+pub(crate) fn add_keys(config: &Config, mut records: Vec<KeyRecord>, author: Author) -> Result<Vec<KeyRecord>, Error> {
+    let edit = config.cluster.is_none().then(|| open(config)).transpose()?;
+    let ids = |ledger: &Ledger| ledger.keys.iter().map(|key| key.id.clone()).collect::<foldhash::HashSet<_>>();
+    let mut known = edit.as_ref().map_or_else(|| ledger(config).map(|all| ids(&all)), |edit| Ok(ids(edit.ledger())))?;
+    records.retain(|record| known.insert(record.id.clone()));
+    author
+        .record(config, records.iter().map(|key| ("apikey-created", "apikey", key.id.as_str(), json!({ "key": key }))))
+        .map_err(|error| Error::Failed(format!("no key was made, because it cannot be recorded: {error}")))?;
+    if let Some(mut edit) = edit {
+        records.iter().for_each(|record| edit.add(record));
+        edit.save()?;
+    }
+    config
+        .cluster
+        .iter()
+        .try_for_each(|settings| publish(settings, &Vec::from_iter(records.iter().map(Fact::from))))?;
+    Ok(records)
+}
+
+/// Unlike a new key, a revocation takes effect even if it cannot be recorded. `key` is the one that it is of, if any.
+pub(crate) fn revoke(
+    config: &Config,
+    revocation: &Revocation,
+    key: Option<&KeyRecord>,
+    author: Author,
+) -> Result<(), Error> {
+    let shared = config.cluster.as_ref().map(|settings| publish(settings, &[Fact::Revocation(revocation.clone())]));
+    // What the file holds is changed there too, so that it does not come back with an empty store.
+    let is_in_file = |file: Ledger| {
+        let is_same = |other: &Revocation| (other.kind, &other.name) == (revocation.kind, &revocation.name);
+        file.keys.iter().any(|key| revocation.kind == Revoked::Key && key.id == revocation.name)
+            || file.revocations.iter().any(is_same)
+    };
+    let in_file = (shared.is_none() || file_ledger(config).is_ok_and(is_in_file)).then(|| {
+        let mut edit = open(config)?;
+        edit.revoke(revocation);
+        Ok::<_, Error>(edit.save()?)
+    });
+    let fault = match (shared, in_file) {
+        (Some(Ok(())), Some(Err(error))) => {
+            Some(format!("it is revoked in the shared store, but must also leave the key file: {error}"))
+        }
+        (Some(Err(error)), Some(Ok(()))) => {
+            Some(format!("it is revoked in the key file, but not in the shared store: {error}"))
+        }
+        (Some(Err(error)), _) | (_, Some(Err(error))) => return Err(error),
+        _ => None,
+    };
+    let (event, kind) = match revocation.kind {
+        Revoked::Key => ("apikey-deleted", "apikey"),
+        Revoked::Token => ("token-revoked", "token"),
+        Revoked::User => (if revocation.lifted.is_some() { "user-restored" } else { "user-revoked" }, "user"),
+    };
+    let extra = key.map_or_else(|| json!({ "revocation": revocation }), |key| json!({ "key": key }));
+    let recorded = author.record(config, [(event, kind, revocation.name.as_str(), extra)]);
+    let unrecorded = recorded
+        .err()
+        .map(|error| format!("the {} is revoked, but that is not recorded: {error}", revocation.kind.as_str()));
+    fault.or(unrecorded).map_or(Ok(()), |fault| Err(Error::Failed(fault)))
+}
+
+/// A time from now, a date or a timestamp.
+pub(crate) fn expiry(text: &str) -> Result<Timestamp, String> {
+    let at_midnight = || format!("{text}T00:00:00Z").parse().ok();
+    let from_now = || Timestamp::now().checked_add(duration(text).ok()?).ok()?.round(jiff::Unit::Millisecond).ok();
+    let when = text.parse().ok().or_else(at_midnight).or_else(from_now);
+    when.filter(|when| *when > Timestamp::now())
+        .ok_or_else(|| "write a time in the future, such as `90d`, `12h` or `2030-01-31`".into())
+}
+
+impl Rights {
+    /// Also says what about the key is probably not meant.
+    pub(crate) fn record(self, key: &str, config: &Config) -> Result<(KeyRecord, Vec<String>), Error> {
+        let Self { user, groups, roles, scopes, api, confine, expires, note } = self;
+        if user.trim().is_empty() {
+            return Err(Error::Wrong("a key needs `--user`".into()));
+        }
+        // An unset shell variable must not turn a key with one scope into one with all of its user's roles.
+        if scopes.iter().chain(&roles).chain(&groups).any(|name| name.trim().is_empty()) {
+            return Err(Error::Wrong("`--scope`, `--role` and `--group` cannot be empty".into()));
+        }
+        // A key with rights always names its API, so that it gains nothing when the config grows another.
+        let api =
+            (api.is_some() || roles.len() + scopes.len() > 0).then(|| pick_api(config, api.as_deref())).transpose();
+        let record = KeyRecord {
+            groups,
+            roles,
+            scopes: scopes.iter().flat_map(|scopes| scopes.split_whitespace()).map(String::from).collect(),
+            api: api.map_err(|cause| Error::Wrong(format!("`--api`: {cause}")))?.map(|api| api.gate.name.clone()),
+            confine,
+            note,
+            expires: expires
+                .as_deref()
+                .map(expiry)
+                .transpose()
+                .map_err(|cause| Error::Wrong(format!("`--expires`: {cause}")))?,
+            ..KeyRecord::new(key, user)
+        };
+        let doubts = doubts(&record, config);
+        Ok((record, doubts))
+    }
+}
+
+fn doubts(record: &KeyRecord, config: &Config) -> Vec<String> {
+    let (caller, mut doubts) =
+        (Caller::from(record.clone()), Vec::from_iter(record.confine.iter().filter_map(Filter::doubt)));
+    if record.api.is_none()
+        && config.all_apis().all(|api| api.gate.policy.standing(Some(&caller)).roles().next().is_none())
+    {
+        doubts.push(
+            "no role names this key's user or groups, so it can do nothing yet; see `--role` and `--scope`".into(),
+        );
+    }
+    for api in config.all_apis().filter(|api| record.api.as_ref().is_none_or(|name| *name == api.gate.name)) {
+        let (policy, name) = (&api.gate.policy, &api.gate.name);
+        let unknown = |what: &str, wrong: &str, meant: Option<&str>| {
+            let hint = meant.map(|meant| format!("; did you mean `{meant}`?")).unwrap_or_default();
+            format!("the API `{name}` has no {what} `{wrong}`, so it gives nothing{hint}")
+        };
+        for role in record.roles.iter().filter(|role| policy.role(role).is_none_or(|role| role.assigned_only)) {
+            let listable = policy.definition().roles.iter().filter(|role| !role.assigned_only);
+            doubts.push(unknown("role for keys named", role, closest(role, listable.map(|role| role.name.as_str()))));
+        }
+        for scope in record.scopes.iter().filter(|scope| policy.known().all(|known| known != *scope)) {
+            doubts.push(unknown("permission", scope, closest(scope, policy.known())));
+        }
+        if api.sources.find(KEYS).is_none() {
+            doubts.extend(record.api.as_ref().map(|_| format!("the API `{name}` does not accept `keys`")));
+        } else if policy.standing(Some(&caller)).confinement().is_err() {
+            doubts.push(format!(
+                "the API `{name}` denies callers who are not confined; give the key `--confine FILTER`, or `--confine '*'` for all"
+            ));
+        }
+    }
+    doubts
+}
+
+pub(crate) fn file_ledger(config: &Config) -> Result<Ledger, Error> {
+    let mut report = Report::default();
+    let ledger = config.keys_file.as_ref().map(|path| read_keys(path, &mut Files::default(), &mut report));
+    if report.has_errors() { Err(report.into()) } else { Ok(ledger.unwrap_or_default()) }
+}
+
+fn open(config: &Config) -> Result<KeyEdit, Error> {
+    let (mut report, no_file) =
+        (Report::default(), "the config has no key file; add `[keys]` with `file = \"keys.toml\"`");
+    KeyEdit::open(config.keys_file.as_deref().ok_or_else(|| Error::Locked(no_file.into()))?, &mut report)
+        .ok_or(report.into())
+}
+
+/// Returns once the replicas have had time to read the facts, so that a script can rely on them at once.
+fn publish(settings: &ClusterSettings, facts: &[Fact]) -> Result<(), Error> {
+    in_store(settings, async |link| link.publish(facts).await)?;
+    std::thread::sleep(2 * POLL_GAP);
+    Ok(())
+}
+
+fn in_store<T>(settings: &ClusterSettings, work: impl AsyncFnOnce(&mut Link) -> Result<T, String>) -> Result<T, Error> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    runtime.block_on(async { work(&mut Link::open(settings).await?).await }).map_err(Error::Failed)
+}

@@ -1,0 +1,115 @@
+//! Changes to roles and keys, for the commands and the console alike. Each is checked, then recorded with its author,
+//! then written.
+
+mod document;
+mod holding;
+mod keys;
+mod roles;
+
+use std::io;
+
+use serde_json::{Value, json};
+
+pub(crate) use keys::{Rights, add_keys, create_key, expiry, file_ledger, ledger, revoke};
+pub(crate) use roles::{Edit, Edited, Holders, RoleView, edit_role, file_lock};
+
+use crate::audit::{Record, Request, Resource, Trail, User};
+use crate::caller::Caller;
+use crate::config::Config;
+use crate::source::Report;
+
+/// Who makes a change.
+#[derive(Clone, Copy)]
+pub(crate) enum Author<'a> {
+    /// Whoever can write the files holds everything already.
+    Operator,
+    /// A caller of the console, who can hand out no more than they hold.
+    Visitor { caller: &'a Caller, trail: &'a Trail, request_id: &'a str, address: &'a str },
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Error {
+    /// What was asked for makes no sense.
+    #[error("{0}")]
+    Wrong(String),
+    #[error("{0}")]
+    Missing(String),
+    /// It is more than the author holds.
+    #[error("{0}")]
+    Beyond(String),
+    /// The role or the file cannot be changed from here.
+    #[error("{0}")]
+    Locked(String),
+    #[error("someone else has changed the role since you read it; read it again")]
+    Outdated,
+    /// The config or the key file is, or would be, invalid.
+    #[error("{}", .0.errors().map(ToString::to_string).collect::<Vec<_>>().join("\n"))]
+    Invalid(Report),
+    #[error("{0}")]
+    Failed(String),
+}
+
+/// One record of a change: its event, the type and id of what is changed, and more for `extra`.
+type Change<'a> = (&'a str, &'a str, &'a str, Value);
+
+impl Author<'_> {
+    /// A command cannot write to a gateway's standard output. There, the gateway records the change when it sees it.
+    fn record<'c>(&self, config: &Config, changes: impl IntoIterator<Item = Change<'c>>) -> io::Result<()> {
+        let (own, name);
+        let (trail, message, request_id, address, source) = match *self {
+            Self::Visitor { caller, trail, request_id, address } => {
+                name = Some(caller.user.clone());
+                (trail, "through the admin listener", Some(request_id), address, Some(&caller.source))
+            }
+            Self::Operator if config.audit.file.is_none() => return Ok(()),
+            Self::Operator => {
+                (own, name) = (Trail::open(&config.audit, false)?, operator());
+                (&own, "from the command line", None, "", None)
+            }
+        };
+        let mut changes = changes.into_iter().peekable();
+        while let Some((event, kind, id, mut extra)) = changes.next() {
+            let more =
+                [("policy", json!(config.version)), ("request_id", json!(request_id)), ("source", json!(source))];
+            extra.as_object_mut().into_iter().for_each(|extra| {
+                extra.extend(
+                    more.iter()
+                        .filter(|(_, value)| !value.is_null())
+                        .map(|(name, value)| ((*name).into(), value.clone())),
+                )
+            });
+            let record = Record {
+                user: User { id: name.as_deref(), ..User::default() },
+                resource: Resource { id: Some(id), kind: Some(kind) },
+                request: Request { ip_address: address, ..Request::default() },
+                ..Record::administrative(event, message, extra)
+            };
+            // Waiting now and then keeps a large import within the trail's room.
+            match changes.peek().is_none() || trail.backlog_and_losses().0 > 1 << 20 {
+                true => trail
+                    .record_now(&record)
+                    .or_else(|error| if config.audit.fail_open { Ok(()) } else { Err(error) })?,
+                false => trail.record_soon(&record),
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The login of whoever runs the command, as far as the environment tells.
+fn operator() -> Option<String> {
+    let named = ["SUDO_USER", "USER", "LOGNAME"].into_iter().find_map(|name| std::env::var(name).ok());
+    named.or_else(|| Some(format!("uid {}", rustix::process::getuid().as_raw())))
+}
+
+impl From<Report> for Error {
+    fn from(report: Report) -> Self {
+        Self::Invalid(report)
+    }
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        Self::Failed(error.to_string())
+    }
+}

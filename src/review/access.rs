@@ -1,0 +1,117 @@
+//! What a caller may do on a route, whatever the request.
+
+use http::Method;
+use indexmap::IndexSet;
+
+use crate::config::Api;
+use crate::filter::{Part, Reach, Text};
+use crate::gate::{Findings, Routed, decide};
+use crate::policy::Standing;
+use crate::route::{CanonicalPath, Finds, Methods, Pattern, Route};
+
+/// Stands for a resource that no grant names.
+pub(super) const UNNAMED: &str = "«other»";
+
+/// A request that stands for all of a route.
+pub(crate) struct Sample {
+    pub(crate) label: String,
+    method: Method,
+    /// Below the API's prefix.
+    path: String,
+}
+
+/// How much of a route a caller has.
+pub(crate) enum Extent {
+    Nothing,
+    /// With the resources or objects.
+    Part(String),
+    All,
+}
+
+/// One for each route.
+pub(crate) fn samples(api: &Api) -> Vec<Sample> {
+    let own = |route: &Route| {
+        let is_its_own = |sample: &Sample| sample.route(api).is_some_and(|found| std::ptr::eq(found, route));
+        let sample = Sample::all(&route.pattern, &route.pattern).into_iter().find(is_its_own)?;
+        Some(Sample { label: format!("{} {}", route.pattern.methods, route.pattern.path()), ..sample })
+    };
+    api.gate.routes.iter().filter_map(own).collect()
+}
+
+impl Sample {
+    /// For each method of `pattern`, a request whose path `other` matches too.
+    pub(super) fn all(pattern: &Pattern, other: &Pattern) -> Vec<Self> {
+        let usual =
+            [Method::GET, Method::POST, Method::PUT, Method::PATCH, Method::DELETE, Method::OPTIONS, Method::HEAD];
+        let methods = if let Methods::Listed(listed) = &pattern.methods { listed.as_slice() } else { &usual };
+        let Some(path) = pattern.sample_with(other) else { return Vec::new() };
+        let shown = if pattern.same_paths(other) { pattern.path() } else { &path };
+        methods
+            .iter()
+            .map(|method| Self { label: format!("{method} {shown}"), method: method.clone(), path: path.clone() })
+            .collect()
+    }
+
+    pub(super) fn route<'a>(&'a self, api: &'a Api) -> Option<&'a Route> {
+        self.routed(api)?.route()
+    }
+
+    pub(crate) fn is_public(&self, api: &Api) -> bool {
+        self.routed(api).is_some_and(|request| request.is_public())
+    }
+
+    /// Whether a grant on the resource could bear on this route.
+    pub(super) fn may_touch(&self, api: &Api, resource: &str) -> bool {
+        self.route(api).is_some_and(|route| {
+            let has_tree = api.gate.policy.definition().resources != Default::default();
+            let fits = |lead: &str| {
+                resource.starts_with(lead) || resource.strip_suffix('*').is_some_and(|stem| lead.starts_with(stem))
+            };
+            route.traits.finds() == Finds::Resource
+                || route.traits.resource.as_ref().is_some_and(|name| has_tree || fits(name.lead()))
+        })
+    }
+
+    /// The objects that the caller may touch, on this resource or on one that nothing names.
+    pub(super) fn reach(&self, api: &Api, standing: &Standing, resource: Option<&str>) -> Option<Reach> {
+        let request = self.routed(api)?;
+        let is_found = request.route()?.traits.finds() == Finds::Resource;
+        let resource = resource.filter(|resource| self.may_touch(api, resource)).or(is_found.then_some(UNNAMED));
+        let findings = resource.map(Findings::on).unwrap_or_default();
+        decide(&request, standing, Some(&findings)).ok().map(|permit| permit.reach().clone())
+    }
+
+    pub(crate) fn extent(&self, api: &Api, standing: &Standing) -> Extent {
+        let (base, named) = (self.reach(api, standing, None), named_resources(standing));
+        let others = named.iter().map(|resource| (resource, self.reach(api, standing, Some(resource))));
+        let others: Vec<_> = others.filter(|(_, reach)| *reach != base).collect();
+        let only = |reach: &Reach| reach.filter().map(|filter| format!(" where {filter}")).unwrap_or_default();
+        let parts = others.iter().map(|(resource, reach)| match reach {
+            Some(reach) => format!("on {resource}{}", only(reach)),
+            None => format!("not on {resource}"),
+        });
+        match &base {
+            None if others.is_empty() => Extent::Nothing,
+            Some(Reach::Everything) if others.is_empty() => Extent::All,
+            _ => {
+                let parts: Vec<_> = base.iter().map(only).filter(|text| !text.is_empty()).chain(parts).collect();
+                Extent::Part(parts.join(", ").trim().into())
+            }
+        }
+    }
+
+    fn routed<'a>(&'a self, api: &'a Api) -> Option<Routed<'a>> {
+        api.gate.route(&self.method, CanonicalPath::parse(&self.path).ok()?).ok()
+    }
+}
+
+/// Those that the caller's grants name. One that ends in `*` stands for all with that start, and matches as they do.
+pub(super) fn named_resources(standing: &Standing) -> IndexSet<String> {
+    let texts = standing
+        .grants()
+        .filter_map(|(_, grant, _)| grant.within.as_ref())
+        .flat_map(|within| within.on.iter().chain(&within.except));
+    let spell =
+        |text: Text| text.parts().iter().map(|part| if let Part::Literal(text) = part { text } else { "*" }).collect();
+    texts.flat_map(|text| text.bind(standing.caller().map(|caller| caller as _))).map(spell).collect()
+}

@@ -1,0 +1,28 @@
+//! Questions about a policy and about what it has decided. Each is answered by the gate's own decision function, and
+//! the commands and the console only print the answers.
+
+mod access;
+mod answer;
+mod chronicle;
+mod diff;
+mod identity;
+mod probes;
+mod question;
+mod recorded;
+mod replay;
+mod search;
+mod suggest;
+mod who;
+
+pub(crate) use access::{Extent, samples};
+pub(crate) use answer::{Answer, Decision};
+pub(crate) use chronicle::{Chronicle, KeyPlace, periods};
+pub(crate) use diff::{Difference, Shift, diff};
+pub(crate) use identity::Identity;
+pub(crate) use probes::someone;
+pub(crate) use question::{Question, pick_api};
+pub(crate) use recorded::question_of;
+pub(crate) use replay::{Replay, Turn};
+pub(crate) use search::{Search, moment};
+pub(crate) use suggest::Usage;
+pub(crate) use who::{Holder, who, why_nobody};

@@ -1,0 +1,170 @@
+//! Recorded requests under another config: who would be locked out, and who let in.
+
+use std::collections::BTreeMap;
+
+use serde::Serialize;
+
+use super::recorded::{Asked, Asker};
+use crate::audit::Stored;
+use crate::config::Config;
+use crate::gate::{Denial, Routed, decide};
+
+/// Past this many groups, further callers and paths share one.
+const MAX_GROUPS: usize = 50_000;
+
+/// The candidate's policy is judged as if it were enforced.
+pub(crate) struct Replay<'c> {
+    asker: Asker<'c>,
+    pub(crate) judged: u64,
+    /// By the reason.
+    pub(crate) unjudged: BTreeMap<&'static str, u64>,
+    groups: BTreeMap<(Turn, String, String, String), Group>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Turn {
+    /// It was served, if only in shadow mode.
+    NowDenied,
+    NowAllowed,
+    /// It is allowed under both, on other objects.
+    OtherObjects,
+    /// It was served only in shadow mode, and now policy allows it. For the caller nothing changes.
+    NowCovered,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct Group {
+    pub(crate) change: Turn,
+    pub(crate) api: String,
+    pub(crate) caller: String,
+    pub(crate) route: String,
+    pub(crate) count: u64,
+    /// Of the first request.
+    pub(crate) reason: String,
+    pub(crate) request_id: String,
+}
+
+impl<'c> Replay<'c> {
+    pub(crate) fn new(config: &'c Config) -> Self {
+        Self { asker: Asker::new(config), judged: 0, unjudged: BTreeMap::new(), groups: BTreeMap::new() }
+    }
+
+    pub(crate) fn take(&mut self, line: &[u8]) {
+        let (outcome, count) = match Stored::parse(line) {
+            None => (Err("the line is no audit record"), 1),
+            Some(record) if record.extra.summary => {
+                (Err("they were only counted, in a flood of denials"), record.extra.count)
+            }
+            // Each request counts once, and the gateway's own events not at all.
+            Some(record)
+                if record.extra.outcome || record.extra.stage == "stream" || record.event.starts_with("signed-") =>
+            {
+                return;
+            }
+            Some(record) if record.extra.decision.is_empty() && record.request.url.is_empty() => return,
+            Some(record) => (self.judge(&record), 1),
+        };
+        let sum = match outcome {
+            Ok(()) => &mut self.judged,
+            Err(why) => self.unjudged.entry(why).or_default(),
+        };
+        *sum = sum.saturating_add(count);
+    }
+
+    /// Those who would be locked out come first.
+    pub(crate) fn groups(&self) -> impl Iterator<Item = &Group> {
+        self.groups.values()
+    }
+
+    fn judge(&mut self, record: &Stored) -> Result<(), &'static str> {
+        match (&*record.extra.stage, &*record.extra.decision) {
+            ("credential", _) => return Err("the credential was refused, so the caller is not known"),
+            ("request" | "rate", _) => return Err("they were refused before policy was asked"),
+            (_, "allow" | "deny") => {}
+            _ => return Err("the record holds no decision"),
+        }
+        let asked = self.asker.ask(record)?;
+        let request = asked.routed();
+        let Some((change, reason)) = turn(record, &asked, request.as_ref())? else { return Ok(()) };
+
+        let source = asked.caller.as_ref().as_ref().ok().and_then(Option::as_ref).zip(asked.api);
+        let stranger = source
+            .filter(|(caller, api)| !api.gate.policy.owns(&caller.source))
+            .map(|(caller, _)| format!(" of {}", caller.source));
+        let caller = record
+            .user
+            .id
+            .as_ref()
+            .map_or("(no credential)".into(), |user| format!("{user}{}", stranger.unwrap_or_default()));
+        let pattern = request.as_ref().and_then(Routed::route).map(|route| route.pattern.as_str());
+        let route = pattern.or(Some(&*record.request.endpoint).filter(|route| !route.is_empty())).map_or_else(
+            || {
+                format!(
+                    "{} {:.100}",
+                    record.request.method,
+                    record.host_and_target().1.split('?').next().unwrap_or_default()
+                )
+            },
+            String::from,
+        );
+        let mut key = (change, record.extra.api.clone().unwrap_or_default(), caller, route);
+        if self.groups.len() >= MAX_GROUPS && !self.groups.contains_key(&key) {
+            (key.2, key.3) = ("(further callers)".into(), "(further routes)".into());
+        }
+        let new = |(_, api, caller, route): &(_, String, String, String)| {
+            let (api, caller, route, request_id) =
+                (api.clone(), caller.clone(), route.clone(), record.extra.request_id.to_string());
+            Group { change, api, caller, route, count: 0, reason, request_id }
+        };
+        self.groups.entry(key).or_insert_with_key(new).count += 1;
+        Ok(())
+    }
+}
+
+/// How the verdict differs from the recorded one, and why.
+fn turn(record: &Stored, asked: &Asked, request: Option<&Routed>) -> Result<Option<(Turn, String)>, &'static str> {
+    let was_served = record.verdict() != "deny";
+    let denied = |reason: &dyn std::fmt::Display| Ok(was_served.then(|| (Turn::NowDenied, reason.to_string())));
+    if asked.is_cut(record, request) {
+        return Err("a secret was cut out of the path");
+    }
+    let (Some(api), Some(request)) = (asked.api, request) else { return denied(&"no API takes this host and path") };
+    let caller = match &*asked.caller {
+        Ok(caller) => caller.as_ref(),
+        Err(_) if request.is_public() => None,
+        Err(cause) => return denied(cause),
+    };
+    let policy = &api.gate.policy;
+    let is_guarded = request.route().is_some_and(|route| matches!(route.access, crate::route::Access::Guarded { .. }));
+    if is_guarded
+        && caller.is_some_and(|caller| {
+            caller.is_token() && policy.claims_read().iter().any(|name| !caller.claims.contains_key(name))
+        })
+    {
+        return Err("this config reads a claim that was not recorded");
+    }
+    let standing = policy.standing(caller);
+    let permit = match decide(request, &standing, asked.findings.as_ref()) {
+        Ok(permit) => permit,
+        Err(Denial::Needs(..)) => return Err("the decision needs the body or a look-up, which was not recorded"),
+        Err(_) if is_guarded && record.extra.reason == "the route is public" => {
+            return Err("the route was public, so no credential was looked at");
+        }
+        Err(denial) => return denied(&denial),
+    };
+    let filter = permit.reach().filter().map(ToString::to_string);
+    let only = |filter: &Option<String>| filter.as_ref().map_or("all objects".into(), |filter| format!("`{filter}`"));
+    Ok(match record.verdict() {
+        "deny" if record.extra.stage == "inspection" && filter == record.extra.restriction => None,
+        _ if record.extra.stage == "inspection" => {
+            return Err("it was refused for its objects, which were not recorded");
+        }
+        "deny" => Some((Turn::NowAllowed, permit.to_string())),
+        _ if filter != record.extra.restriction => {
+            Some((Turn::OtherObjects, format!("was {}, now {}", only(&record.extra.restriction), only(&filter))))
+        }
+        "shadow" => Some((Turn::NowCovered, permit.to_string())),
+        _ => None,
+    })
+}

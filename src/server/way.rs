@@ -1,0 +1,148 @@
+//! The way of a request: API and route, caller, decision, obligations, audit, and then whatever is behind its door.
+
+use std::convert::Infallible;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use http::{Request, Response};
+use hyper::body::Incoming;
+
+use super::arrival::{Arrival, Facts, Peer, text};
+use super::authenticate::{authenticate, limit_rate};
+use super::authorize::authorize;
+use super::body::Body;
+use super::connection::{Activity, Busy, Watched};
+use super::deliver::{Outcome, deliver};
+use super::judging::{Unrouted, locate};
+use super::scene::Scene;
+use super::state::{Snapshot, Worker};
+use super::ticket::Ticket;
+use super::{admin, cors, envoy, ingress, sign_in, stream};
+use crate::config::Door;
+use crate::gate;
+use crate::inspect::Draft;
+use crate::route::CanonicalPath;
+use crate::upstream::X_REQUEST_ID;
+
+/// A refusal, as it is recorded and worded.
+pub(super) type Refused = Box<Response<Body>>;
+
+/// The gateway as a tower service, for one connection.
+#[derive(Clone)]
+pub(super) struct Way(Arc<(Arc<Worker>, Peer, Arc<Activity>)>);
+
+impl Way {
+    pub(super) fn new(worker: Arc<Worker>, peer: Peer, activity: Arc<Activity>) -> Self {
+        Self(Arc::new((worker, peer, activity)))
+    }
+}
+
+impl tower::Service<Request<Incoming>> for Way {
+    type Response = Response<Watched>;
+    type Error = Infallible;
+    type Future = Pin<Box<dyn Future<Output = Result<Response<Watched>, Infallible>> + Send>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<Incoming>) -> Self::Future {
+        let shared = Arc::clone(&self.0);
+        Box::pin(async move {
+            let (worker, peer, activity) = &*shared;
+            let (busy, snapshot) = (Busy::new(activity), worker.state.snapshot.load_full());
+            let response = match peer.door {
+                Door::Proxy | Door::Admin => {
+                    respond(worker, &snapshot, Arrival::new(request, peer, &snapshot.config.server)).await
+                }
+                Door::Ingress => {
+                    let is_call = ingress::is_call(&request, &snapshot.config.server);
+                    let arrival = Box::pin(ingress::read(request, peer, &snapshot.config.server)).await;
+                    let answer = Box::pin(respond(worker, &snapshot, arrival)).await;
+                    if is_call { envoy::word(answer) } else { answer }
+                }
+            };
+            Ok(response.map(|body| busy.hand_over(body)))
+        })
+    }
+}
+
+async fn respond(worker: &Arc<Worker>, snapshot: &Snapshot, mut arrival: Arrival) -> Response<Body> {
+    let Arrival { facts, draft, upgrade, fault } = &mut arrival;
+    let head = match fault.take() {
+        Some(refusal) => Err((None, refusal)),
+        None => read_head(snapshot, facts, draft).await,
+    };
+    let scene = Scene::new(worker, snapshot, facts);
+    let outcome = match head {
+        Ok(()) => pass(scene, draft).await,
+        Err(unrouted) => Err(scene.refuse_unrouted(unrouted)),
+    };
+    let id = facts.id.clone();
+    let mut response = match outcome {
+        Ok(Outcome::Done(response)) => response,
+        Ok(Outcome::Long(long)) => {
+            let upgrade = upgrade.take();
+            stream::open(Arc::clone(worker), arrival.facts, *long, upgrade)
+        }
+        Err(refused) => *refused,
+    };
+    response.headers_mut().insert(X_REQUEST_ID, id);
+    *response.version_mut() = http::Version::default();
+    response
+}
+
+/// Each step either goes on or ends in [`Scene::refuse`], which records the refusal and words it.
+pub(super) async fn pass(scene: Scene<'_>, draft: &mut Draft) -> Result<Outcome, Refused> {
+    let (api, request) = locate(scene.snapshot, scene.facts).map_err(|unrouted| scene.refuse_unrouted(unrouted))?;
+    let scene = scene.at(api).routed(&request).for_client(&draft.headers);
+    if let Some(answer) = cors::preflight(api, scene.facts, &draft.headers) {
+        return Ok(Outcome::Done(answer));
+    }
+    if let Some(step) = sign_in::step(&scene) {
+        return Box::pin(step.take(scene, api, draft)).await.map(Outcome::Done);
+    }
+
+    let caller = authenticate(scene, api, &request, draft).await?;
+    let standing = api.gate.policy.standing(caller.as_deref());
+    let scene = scene.by(&standing);
+    limit_rate(scene, api, &standing).await?;
+
+    let mut findings = None;
+    let (scene, permit, plan) = authorize(scene, api, &request, &standing, &mut findings, draft).await?;
+    let ticket = Ticket::admit(scene, &permit, draft).await?;
+    match scene.facts.door {
+        Door::Proxy => deliver(ticket, api, draft, plan).await,
+        Door::Ingress => Ok(Outcome::Done(ingress::allow(ticket, api))),
+        Door::Admin => Box::pin(admin::serve(ticket, draft)).await.map(Outcome::Done),
+    }
+}
+
+/// Refuses an ambiguous head. Where the API's clients name the method in a header, or the route in a parameter, that
+/// is taken out of the request here, so that what is judged is what is sent.
+async fn read_head<'a>(snapshot: &'a Snapshot, facts: &mut Facts, draft: &mut Draft) -> Result<(), Unrouted<'a>> {
+    facts.check(&draft.headers).map_err(|refusal| (None, refusal))?;
+    let apis = snapshot.config.apis_behind(facts.door);
+    if apis.iter().all(|api| api.method_header.is_none() && api.route_parameter.is_none()) {
+        return Ok(());
+    }
+    let path = CanonicalPath::parse(facts.uri.path()).ok();
+    let Some((api, _)) = path.and_then(|path| gate::choose(apis, text(facts.host.as_ref()), &path)) else {
+        return Ok(());
+    };
+    if let Some(name) = &api.method_header {
+        facts.follow_override(&draft.headers, name).map_err(|refusal| (Some(api), refusal))?;
+        draft.headers.remove(name);
+        draft.method = facts.method.clone();
+    }
+    if let Some(name) = &api.route_parameter {
+        if facts.door == Door::Ingress {
+            return Err((Some(api), ingress::NEEDS_PROXY));
+        }
+        draft.max_body = api.max_body;
+        let taking = draft.take_parameter(name, api.splits_at_semicolons);
+        facts.selector = Box::pin(taking).await.map_err(|stop| (Some(api), stop.into()))?;
+    }
+    Ok(())
+}

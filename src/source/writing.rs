@@ -1,0 +1,45 @@
+//! Changes files that a running gateway may be reading.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::unix::fs::{MetadataExt, fchown};
+use std::path::Path;
+
+/// Waits for other editors of `path`, and keeps them out until the result is dropped.
+pub(crate) fn lock_beside(path: &Path) -> io::Result<File> {
+    let path = path.with_added_extension("lock");
+    // Another user's lock file serves too, since locking needs no right to write.
+    let file = File::open(&path).or_else(|_| File::options().append(true).create(true).open(&path))?;
+    file.lock().map(|()| file)
+}
+
+/// Replaces the file in one step, so that a reader sees all of the change or none.
+pub(crate) fn write_atomically(path: &Path, content: &[u8]) -> io::Result<()> {
+    let mut file = tempfile::NamedTempFile::new_in(folder_of(path))?;
+    let old = fs::metadata(path).ok();
+    if let Some(old) = &old {
+        file.as_file().set_permissions(old.permissions())?;
+        // When root makes a change, the gateway's own user must still be able to read the file.
+        let _ = fchown(file.as_file(), Some(old.uid()), Some(old.gid()));
+    }
+    file.write_all(content)?;
+    file.as_file().sync_all()?;
+    let file = file.persist(path)?;
+    match old {
+        Some(_) => drop(File::open(folder_of(path)).and_then(|folder| folder.sync_all())),
+        None => settle_new_file(path, &file),
+    }
+    Ok(())
+}
+
+/// Makes a new file outlast a power loss. One that root has made goes to the folder's owner, who runs the gateway.
+pub(crate) fn settle_new_file(path: &Path, file: &File) {
+    if let Ok(folder) = File::open(folder_of(path)) {
+        let _ = folder.metadata().and_then(|meta| fchown(file, Some(meta.uid()), None));
+        let _ = folder.sync_all();
+    }
+}
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
