@@ -1,14 +1,15 @@
 //! Links each record to the one before it.
 //!
-//! A line ends in `,"chain":{"id":…,"seq":…,"prev":…,"hash":…}}}`. The hash is over the line's bytes up to the comma
-//! before `"hash"`. With a secret it is an HMAC, and is called `"hmac"`.
+//! A line ends in `,"chain":{"id":…,"seq":…,"prev":…,"hash":…}}}`. The hash is BLAKE2b-256 of the line's bytes up to
+//! the comma before `"hash"`. With a secret it is keyed, and is called `"mac"`. SHA-256 takes over twice as long on
+//! processors that have no instruction for it, which is a tenth of a whole request.
 
 use std::fs;
-use std::io::{self, Write};
+use std::io;
 use std::path::Path;
 
-use aws_lc_rs::digest::{SHA256, digest};
-use aws_lc_rs::{constant_time, hmac};
+use aws_lc_rs::constant_time;
+use blake2b_simd::{Hash, Params, blake2b};
 use memchr::memmem;
 use serde::{Deserialize, Serialize};
 
@@ -21,7 +22,7 @@ const MAX_LINK_BYTES: usize = 320;
 
 /// The keys of a keyed chain. The first signs, and the others only verify what they once signed.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Secrets(Vec<hmac::Key>);
+pub(crate) struct Secrets(Vec<Params>);
 
 /// The newest record of a chain.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -42,14 +43,15 @@ pub(super) struct Link<'a> {
     pub(super) first: bool,
     pub(super) prev: &'a str,
     hash: Option<&'a str>,
-    hmac: Option<&'a str>,
+    mac: Option<&'a str>,
     #[serde(skip)]
     covered: &'a [u8],
 }
 
 impl Secrets {
+    /// A key is the BLAKE2b-512 hash of its secret, which may be longer than a key can be.
     pub(crate) fn new<'a>(secrets: impl IntoIterator<Item = &'a str>) -> Self {
-        Self(secrets.into_iter().map(|secret| hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes())).collect())
+        Self(secrets.into_iter().map(|secret| unkeyed().key(blake2b(secret.as_bytes()).as_bytes()).clone()).collect())
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -70,14 +72,18 @@ impl Head {
         self.seq += 1;
         out.extend_from_slice(record.strip_suffix(b"}}").unwrap_or(record));
         out.extend_from_slice(OPENING);
-        let first = if is_first { r#","first":true"# } else { "" };
-        let _ = write!(out, r#"{{"id":"{}","seq":{}{first},"prev":"{}""#, self.id, self.seq, self.hash);
+        let (mut seq, first) = (itoa::Buffer::new(), if is_first { r#","first":true"# } else { "" });
+        for piece in
+            [r#"{"id":""#, &self.id, r#"","seq":"#, seq.format(self.seq), first, r#","prev":""#, &self.hash, "\""]
+        {
+            out.extend_from_slice(piece.as_bytes());
+        }
         let covered = out.get(start..).unwrap_or_default();
-        let name;
-        (name, self.hash) = match secrets.0.first() {
-            Some(key) => (r#","hmac":""#, hex(hmac::sign(key, covered).as_ref())),
-            None => (r#","hash":""#, hex(digest(&SHA256, covered).as_ref())),
+        let (name, hash) = match secrets.0.first() {
+            Some(key) => (r#","mac":""#, key.hash(covered)),
+            None => (r#","hash":""#, unkeyed().hash(covered)),
         };
+        self.hash = hex(hash.as_bytes());
         for piece in [name, &self.hash, "\"}}}\n"] {
             out.extend_from_slice(piece.as_bytes());
         }
@@ -107,9 +113,9 @@ impl<'a> Link<'a> {
     pub(super) fn of(line: &'a [u8]) -> Option<Self> {
         let end = line.get(line.len().saturating_sub(MAX_LINK_BYTES)..)?.strip_suffix(b"}}")?;
         let link: Self = serde_json::from_slice(end.get(memmem::rfind(end, OPENING)? + OPENING.len()..)?).ok()?;
-        let (name, hash) = match (link.hash, link.hmac) {
-            (Some(hash), None) => (br#","hash":""#, hash),
-            (None, Some(hash)) => (br#","hmac":""#, hash),
+        let (name, hash) = match (link.hash, link.mac) {
+            (Some(hash), None) => (r#","hash":""#.as_bytes(), hash),
+            (None, Some(hash)) => (r#","mac":""#.as_bytes(), hash),
             _ => return None,
         };
         let covered = line.strip_suffix(b"\"}}}")?.strip_suffix(hash.as_bytes())?.strip_suffix(name)?;
@@ -122,19 +128,21 @@ impl<'a> Link<'a> {
     }
 
     pub(super) fn hash(&self) -> &'a str {
-        self.hash.or(self.hmac).unwrap_or_default()
+        self.hash.or(self.mac).unwrap_or_default()
     }
 
     pub(super) fn is_keyed(&self) -> bool {
-        self.hmac.is_some()
+        self.mac.is_some()
     }
 
     /// Whether the line is as it was written.
     pub(super) fn is_intact(&self, secrets: &Secrets) -> bool {
-        let is = |bytes: &[u8]| constant_time::verify_slices_are_equal(hex(bytes).as_bytes(), self.hash().as_bytes());
+        let is = |hash: Hash| {
+            constant_time::verify_slices_are_equal(hex(hash.as_bytes()).as_bytes(), self.hash().as_bytes())
+        };
         match self.is_keyed() {
-            true => secrets.0.iter().any(|key| is(hmac::sign(key, self.covered).as_ref()).is_ok()),
-            false => is(digest(&SHA256, self.covered).as_ref()).is_ok(),
+            true => secrets.0.iter().any(|key| is(key.hash(self.covered)).is_ok()),
+            false => is(unkeyed().hash(self.covered)).is_ok(),
         }
     }
 }
@@ -142,5 +150,11 @@ impl<'a> Link<'a> {
 /// Names the remains of writes that were cut off, in the record that follows them.
 pub(super) fn torn_digest(remains: &[u8]) -> String {
     let bare: Vec<_> = remains.iter().copied().filter(|byte| !byte.is_ascii_whitespace()).collect();
-    hex(digest(&SHA256, &bare).as_ref())
+    hex(unkeyed().hash(&bare).as_bytes())
+}
+
+fn unkeyed() -> Params {
+    let mut params = Params::new();
+    params.hash_length(32);
+    params
 }
