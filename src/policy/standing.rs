@@ -73,7 +73,7 @@ impl Policy {
             unreadable.for_each(|role| self.hold(*role, Via::Credential, &mut possible));
         }
         if let Some(default) = self.default_role
-            && caller.is_token()
+            && caller.gets_default_role()
             && !caller.rights_unknown
             && held.iter().chain(&possible).all(|held| held.role.keeps_default)
             && (caller.scope_use == ScopeUse::Limit || !caller.scopes.iter().any(|scope| self.known.contains(scope)))
@@ -145,7 +145,7 @@ impl<'a> Standing<'a> {
         self.ask_one(self.policy.current_name(permission), None)
     }
 
-    fn ask_one(&self, permission: &str, lineage: Option<&Lineage>) -> Result<Allowed<'a>, Denied<'a>> {
+    pub(super) fn ask_one(&self, permission: &str, lineage: Option<&Lineage>) -> Result<Allowed<'a>, Denied<'a>> {
         let refusal =
             |held: &Held<'a>| Some((held.role, held.role.refusals.iter().find(|rule| covers(rule, permission))?));
         if let Some((role, rule)) = self.held.iter().find_map(refusal) {

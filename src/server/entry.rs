@@ -96,6 +96,8 @@ struct Extra<'a> {
 #[derive(Serialize)]
 struct CallerRecord<'a> {
     source: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reading: Option<&'a str>,
     user: &'a str,
     groups: &'a [String],
     roles: &'a [String],
@@ -194,7 +196,10 @@ impl Scene<'_> {
                 status: entry.status.map(|status| status.as_u16()),
                 request_id: text(Some(&facts.id)),
                 policy: &self.snapshot.config.version,
-                caller: self.standing.and_then(CallerRecord::of),
+                caller: self.standing.and_then(CallerRecord::of).map(|caller| CallerRecord {
+                    reading: self.api.and_then(|api| api.reading_of(caller.source)),
+                    ..caller
+                }),
                 restriction: self.restriction.map(Shown),
                 findings: self.findings.filter(|_| !path_has_secret),
                 client_request_id: shorten(text(facts.client_request_id.as_ref())),
@@ -223,6 +228,7 @@ impl<'a> CallerRecord<'a> {
             .map(|name| (name.clone(), caller.claims.get(name).cloned().unwrap_or_default()));
         Some(Self {
             source: &caller.source,
+            reading: None,
             user: &caller.user,
             groups: &caller.groups,
             roles: &caller.roles,
