@@ -12,11 +12,15 @@ pub(crate) const KEYS: &str = "keys";
 pub(crate) const UPSTREAM: &str = "upstream";
 /// The name, in `accept`, of client certificates.
 pub(crate) const CERTIFICATES: &str = "certificates";
+/// How the user name of a Kubernetes service account starts.
+pub(crate) const SERVICE_ACCOUNT: &str = "system:serviceaccount:";
+/// How a SPIFFE id starts.
+pub(crate) const SPIFFE: &str = "spiffe://";
 
 /// An identity, and what its credential says about it.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Caller {
-    /// Who vouches for the names below: a `[jwt]` entry, [`KEYS`] or [`UPSTREAM`].
+    /// Who vouches for the names below: an entry such as `[jwt.NAME]`, [`KEYS`], [`UPSTREAM`] or [`CERTIFICATES`].
     pub(crate) source: String,
     pub(crate) user: String,
     pub(crate) email: Option<String>,
@@ -35,7 +39,7 @@ pub(crate) struct Caller {
     pub(crate) claims: Map<String, Value>,
     /// Names the credential in audit records. It is not a secret.
     pub(crate) credential_id: Option<String>,
-    /// A token's `jti`, a session's id or a certificate's fingerprint, by which it can be revoked.
+    /// A token's `jti`, a session's id or a certificate's id, by which it can be revoked.
     pub(crate) token_id: Option<String>,
     /// When the credential was made, in seconds since 1970.
     pub(crate) issued: Option<i64>,
@@ -57,9 +61,17 @@ pub(crate) enum ScopeUse {
 }
 
 impl Caller {
-    /// Whether this is a token of an identity provider, the only kind of caller that gets a default role.
+    /// Whether this is a token of an identity provider.
     pub(crate) fn is_token(&self) -> bool {
         ![KEYS, UPSTREAM, CERTIFICATES].contains(&self.source.as_str())
+    }
+
+    /// An identity provider chooses who gets a token for the gateway. A platform gives one to any workload that asks,
+    /// so such a token says who is calling, and not that the caller is welcome.
+    pub(crate) fn gets_default_role(&self) -> bool {
+        let is_workload = |name: &str| name.starts_with(SERVICE_ACCOUNT) || name.starts_with(SPIFFE);
+        let subject = self.claims.get("sub").and_then(Value::as_str);
+        self.is_token() && !is_workload(&self.user) && !subject.is_some_and(is_workload)
     }
 
     /// A key that lists scopes and nothing else is as narrow as it looks, whatever its user's name would bring.

@@ -4,17 +4,19 @@
 //! the comma before `"hash"`. With a secret it is keyed, and is called `"mac"`. SHA-256 takes over twice as long on
 //! processors that have no instruction for it, which is a tenth of a whole request.
 
-use std::fs;
-use std::io;
-use std::path::Path;
-
 use aws_lc_rs::constant_time;
 use blake2b_simd::{Hash, Params, blake2b};
+use bytes::Bytes;
 use memchr::memmem;
 use serde::{Deserialize, Serialize};
 
 use super::new_id;
-use crate::source::{hex, write_atomically};
+use crate::source::hex;
+
+/// The event that accounts for a line that was cut off.
+pub(super) const RESUMED: &str = "audit-resumed";
+/// The event that opens a chain because the one before could not be continued.
+pub(super) const STARTED: &str = "audit-chain-started";
 
 const OPENING: &[u8] = br#","chain":"#;
 /// No link is longer, so none is looked for further from the end of a line.
@@ -31,6 +33,13 @@ pub(crate) struct Head {
     pub(crate) id: String,
     pub(crate) seq: u64,
     pub(crate) hash: String,
+}
+
+/// A record as it stands in the trail, without its line end.
+#[derive(Clone, Debug)]
+pub(super) struct Linked {
+    pub(super) head: Head,
+    pub(super) line: Bytes,
 }
 
 /// The link of a line that was read.
@@ -60,10 +69,18 @@ impl Secrets {
 }
 
 impl Head {
-    /// What stands before the first record of a new chain.
-    pub(super) fn start() -> Self {
-        let id = new_id().into_bytes();
-        Self { id: hex(&[&id[..6], &id[12..]].concat()), seq: 0, hash: String::new() }
+    /// What stands before the first record of a new chain. It sorts after `earlier`, even if the clock was set back.
+    pub(super) fn start(earlier: Option<&Self>) -> Self {
+        let random = new_id().into_bytes();
+        let by_time = hex(&[&random[..6], &random[12..]].concat());
+        let following = earlier.and_then(|earlier| u128::from_str_radix(&earlier.id, 16).ok()?.checked_add(1));
+        let id = by_time.max(following.map(|id| format!("{id:020x}")).unwrap_or_default());
+        Self { id, seq: 0, hash: String::new() }
+    }
+
+    /// Sorts as the records of one trail were written.
+    pub(super) fn position(&self) -> (&str, u64) {
+        (&self.id, self.seq)
     }
 
     /// Appends `record`, which ends in `}}`, as the next line of the chain.
@@ -88,23 +105,12 @@ impl Head {
             out.extend_from_slice(piece.as_bytes());
         }
     }
+}
 
-    /// Of two heads, the one to go on from. A file that was cut must not take the chain back with it.
-    pub(super) fn newer(known: Option<Self>, found: Option<Self>) -> Option<Self> {
-        match (known, found) {
-            (Some(known), Some(found)) if known.id == found.id && known.seq > found.seq => Some(known),
-            (known, found) => found.or(known),
-        }
-    }
-
-    pub(super) fn load(path: &Path) -> Option<Self> {
-        serde_json::from_slice(&fs::read(path).ok()?).ok()
-    }
-
-    pub(super) fn save(&self, path: &Path) -> io::Result<()> {
-        fs::create_dir_all(path.parent().unwrap_or(path))?;
-        let text = serde_json::json!({ "format": 1, "id": self.id, "seq": self.seq, "hash": self.hash });
-        write_atomically(path, format!("{text}\n").as_bytes())
+impl Linked {
+    /// `line` has no line end.
+    pub(super) fn of(line: &[u8]) -> Option<Self> {
+        Link::of(line).map(|link| Self { head: link.head(), line: Bytes::copy_from_slice(line) })
     }
 }
 

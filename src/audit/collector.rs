@@ -1,29 +1,27 @@
 //! POSTs each record to a URL, in order and at least once. It reads them back from the trail, on a thread of its own,
 //! so neither an outage nor a restart loses one and no request waits.
 
+use std::collections::VecDeque;
 use std::io;
-use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
 use http::{Request, StatusCode};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
-use super::chain::Link;
-use super::reader::Lines;
-use super::sink::split_lines;
+use super::chain::Linked;
+use super::follower::Follower;
+use super::history::Bookmark;
 use super::trail::Shared;
-use super::{AuditFiles, Head, Settings, Trail};
+use super::{Head, Settings, Trail};
 use crate::source::lock;
 use crate::upstream::{Client, Endpoint};
 
 const POLL_GAP: Duration = Duration::from_millis(100);
-const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 /// After a crash, the records of about this long are sent again.
 const SAVE_GAP: Duration = Duration::from_secs(1);
 /// How long records are still sent after the last request.
@@ -38,29 +36,16 @@ pub(crate) struct Collector {
 struct Courier {
     trail: Arc<Shared>,
     client: Client,
-    /// The last record that the collector took, and the last of which the place's file knows.
+    /// The files that are read, and where our place in them is kept. With none, records come from memory.
+    files: Option<(Follower, Option<Bookmark>)>,
+    /// Records that were read, and that the collector has not taken yet.
+    waiting: VecDeque<Linked>,
+    /// The last record that the collector took, and its number for the metrics.
     sent: Option<Head>,
-    saved: (Option<Head>, Instant),
     shown: Arc<AtomicU64>,
-    /// The audit file that `reading` belongs to, or was rotated from.
-    source: Option<PathBuf>,
-    reading: Option<Reading>,
-    /// A record that the collector has not taken yet.
-    next: Option<(Head, Bytes)>,
-}
-
-struct Reading {
-    lines: Lines,
-    inode: u64,
-    /// How much of the file was read.
-    offset: Arc<AtomicU64>,
-    /// No record has come from it yet, so a gap is real and looking again will not close it.
-    is_fresh: bool,
-}
-
-/// The file that says how far the collector has come.
-pub(super) fn place(settings: &Settings) -> Option<PathBuf> {
-    settings.url.as_ref().and(settings.plain_file()).and(settings.history.as_ref()).map(|at| at.join("forwarded.json"))
+    /// The same record, until the bookmark has it.
+    unsaved: Option<Linked>,
+    saved_at: Instant,
 }
 
 impl Collector {
@@ -70,12 +55,12 @@ impl Collector {
         let mut courier = Courier {
             trail: trail.shared(),
             client: Client::default(),
+            files: None,
+            waiting: VecDeque::new(),
             sent: None,
-            saved: (None, Instant::now()),
             shown: Arc::clone(&sent),
-            source: None,
-            reading: None,
-            next: None,
+            unsaved: None,
+            saved_at: Instant::now(),
         };
         let work = async move {
             tokio::select! {
@@ -125,97 +110,72 @@ impl Courier {
         loop {
             let settings = self.trail.settings.load_full();
             let Some(url) = &settings.url else { return Ok(()) };
-            if self.next.is_none() {
-                self.next = self.read(&settings).map_err(|error| error.to_string())?;
+            if self.waiting.is_empty() {
+                self.read(&settings).map_err(|error| error.to_string())?;
             }
-            let Some((head, record)) = self.next.clone() else { return Ok(()) };
+            let Some(record) = self.waiting.front() else { return Ok(()) };
             post(&self.client, url, record).await?;
-            if let Some(sent) = self.sent.as_ref().filter(|sent| sent.id == head.id && sent.seq + 1 < head.seq) {
-                tracing::error!("the audit records {} to {} are gone, and were not POSTed", sent.seq + 1, head.seq - 1);
-            }
-            self.shown.store(head.seq, Relaxed);
-            (self.sent, self.next) = (Some(head), None);
+            self.note_taken();
             self.save_now_and_then();
         }
     }
 
-    fn read(&mut self, settings: &Settings) -> io::Result<Option<(Head, Bytes)>> {
-        let Some(path) = settings.plain_file() else { return Ok(self.read_memory()) };
-        if self.source.as_ref() != Some(path) {
-            self.sent = place(settings).and_then(|place| Head::load(&place)).or(self.sent.take());
+    /// After a reload that names another output, the old file is first read to its end.
+    fn read(&mut self, settings: &Settings) -> io::Result<()> {
+        let live = settings.plain_file().map(|path| path.as_path());
+        if self.files.as_ref().map(|(follower, _)| follower.live()) != live {
+            self.waiting.extend(self.files.as_mut().and_then(|(follower, _)| follower.next().ok()?));
+            if !self.waiting.is_empty() {
+                return Ok(());
+            }
+            self.save();
+            let bookmark = Bookmark::forwarded(settings);
+            self.sent = bookmark.as_ref().and_then(Bookmark::load).map(|record| record.head);
             self.shown.store(self.sent.as_ref().map_or(0, |sent| sent.seq), Relaxed);
-            (self.source, self.reading) = (Some(path.clone()), None);
+            self.files = live.map(|live| (Follower::new(live, self.sent.clone()), bookmark));
         }
-        loop {
-            let mut reading = self.reading.take().map_or_else(|| self.locate(path, None), Ok)?;
-            // Looked at first, so that a file which was moved aside is known to be read to its end.
-            let live = path.metadata()?;
-            let mut has_gap = false;
-            while !has_gap && reading.lines.follow()? {
-                let Some(head) = Link::of(reading.lines.line()).map(|link| link.head()) else { continue };
-                let sent = self.sent.as_ref().filter(|sent| sent.id == head.id).map(|sent| sent.seq);
-                has_gap = !reading.is_fresh && sent.is_some_and(|sent| head.seq > sent + 1);
-                if !has_gap && sent.is_none_or(|sent| head.seq > sent) {
-                    let record = Bytes::copy_from_slice(reading.lines.line());
-                    self.reading = Some(Reading { is_fresh: false, ..reading });
-                    return Ok(Some((head, record)));
-                }
-            }
-            // A gap, or a file that has shrunk, is what logrotate's `copytruncate` leaves.
-            if !has_gap && live.ino() != reading.inode {
-                self.reading = Some(self.locate(path, Some(reading.inode))?);
-            } else if !has_gap && path.metadata()?.len() >= reading.offset.load(Relaxed) {
-                self.reading = Some(reading);
-                return Ok(None);
-            }
+        match &mut self.files {
+            Some((follower, _)) => self.waiting.extend(follower.next()?),
+            None => self.waiting.extend(lock(&self.trail.recent).after(self.sent.as_ref())),
         }
+        Ok(())
     }
 
-    /// Opens the file that has the next record, which is not the `finished` one.
-    fn locate(&self, live: &Path, finished: Option<u64>) -> io::Result<Reading> {
-        let files = AuditFiles::find(&[live.into()])?;
-        let sent = self.sent.as_ref().map(|sent| (sent.id.as_str(), sent.seq));
-        let is_open = |path: &Path| path.metadata().is_ok_and(|meta| Some(meta.ino()) != finished);
-        let later = files.starts().find(|(first, path)| Some((first.id.as_str(), first.seq)) > sent && is_open(path));
-        let begun = files.starts().rfind(|(first, _)| sent.is_some_and(|(id, seq)| first.id == id && first.seq <= seq));
-        let path = begun.filter(|_| finished.is_none()).or(later).map_or(live, |(_, path)| path);
-        let (offset, inode) = (Arc::<AtomicU64>::default(), path.metadata()?.ino());
-        Ok(Reading { lines: Lines::open(path, Arc::clone(&offset))?, inode, offset, is_fresh: true })
-    }
-
-    fn read_memory(&self) -> Option<(Head, Bytes)> {
-        let (recent, sent) = (lock(&self.trail.recent), self.sent.as_ref().map_or(0, |sent| sent.seq));
-        let batches = recent.range(recent.partition_point(|(last, _)| *last <= sent)..);
-        let lines = batches.flat_map(|(_, lines)| split_lines(lines).map(move |line| (lines, line)));
-        lines.into_iter().find_map(|(lines, line)| {
-            Link::of(line).filter(|link| link.seq > sent).map(|link| (link.head(), lines.slice_ref(line)))
-        })
+    fn note_taken(&mut self) {
+        let Some(record) = self.waiting.pop_front() else { return };
+        let head = &record.head;
+        if let Some(sent) = self.sent.as_ref().filter(|sent| sent.id == head.id && sent.seq + 1 < head.seq) {
+            tracing::error!("the audit records {} to {} are gone, and were not POSTed", sent.seq + 1, head.seq - 1);
+        }
+        self.shown.store(head.seq, Relaxed);
+        self.sent = Some(head.clone());
+        self.unsaved = Some(record);
     }
 
     fn save_now_and_then(&mut self) {
-        if self.saved.1.elapsed() >= SAVE_GAP {
+        if self.saved_at.elapsed() >= SAVE_GAP {
             self.save();
         }
     }
 
+    /// On failure it is tried again later. At worst, a restart sends more records twice.
     fn save(&mut self) {
-        if let (Some(sent), Some(place)) = (&self.sent, place(&self.trail.settings.load()))
-            && self.saved.0 != self.sent
-        {
-            self.saved = (sent.save(&place).ok().and(self.sent.clone()), Instant::now());
-        }
+        let bookmark = self.files.as_ref().and_then(|(_, bookmark)| bookmark.as_ref());
+        self.unsaved.take_if(|record| bookmark.is_none_or(|bookmark| bookmark.save(Some(record)).is_ok()));
+        self.saved_at = Instant::now();
     }
 }
 
-async fn post(client: &Client, url: &Endpoint, record: Bytes) -> Result<(), String> {
+async fn post(client: &Client, url: &Endpoint, record: &Linked) -> Result<(), String> {
     /// These speak of the one record, which would block all others for good.
     const REFUSALS: [StatusCode; 3] =
         [StatusCode::BAD_REQUEST, StatusCode::PAYLOAD_TOO_LARGE, StatusCode::UNPROCESSABLE_ENTITY];
     let request = Request::post(url.path_and_query()).header("content-type", "application/json");
-    match client.fetch(url, request, record).await.map_err(|error| format!("{url}: {error}"))? {
-        (status, _) if status.is_success() => {}
-        (status, _) if REFUSALS.contains(&status) => tracing::warn!("{url} refused an audit record with {status}"),
-        (status, _) => return Err(format!("{url} answered {status}")),
+    let (status, _) = client.fetch(url, request, record.line.clone()).await.map_err(|error| format!("{url}: {error}"))?;
+    if REFUSALS.contains(&status) {
+        tracing::error!("{url} refused audit record {} with {status}, so it is not sent again", record.head.seq);
+    } else if !status.is_success() {
+        return Err(format!("{url} answered {status}"));
     }
     Ok(())
 }

@@ -8,8 +8,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use memchr::memmem;
 
-use super::chain::{Head, Link};
-use super::reader::{Lines, read_backwards};
+use super::chain::{Head, Link, Linked};
+use super::reader::{Lines, MAX_LINE_BYTES, read_backwards};
 
 /// Files to read, each chain's in its own order.
 #[derive(Debug)]
@@ -78,11 +78,6 @@ impl AuditFiles {
         self.files.iter().map(|(_, path)| path.as_path())
     }
 
-    /// Each file that has a linked record, with the first of them.
-    pub(super) fn starts(&self) -> impl DoubleEndedIterator<Item = (&Head, &Path)> {
-        self.files.iter().filter_map(|(first, path)| Some((first.as_ref()?, path.as_path())))
-    }
-
     pub(super) fn open(&self, path: &Path) -> io::Result<Lines> {
         Lines::open(path, Arc::clone(&self.progress))
     }
@@ -113,19 +108,18 @@ pub(super) fn rotated(path: &Path) -> Vec<PathBuf> {
     paths
 }
 
-pub(super) fn last_head(path: &Path) -> Option<Head> {
+pub(super) fn last_record(path: &Path) -> Option<Linked> {
     let (mut lines, mut last) = (Lines::open(path, Arc::default()).ok()?, None);
     if lines.is_compressed() {
         while lines.advance().ok()? {
-            last = Link::of(lines.line()).map(|link| link.head()).or(last);
+            last = Linked::of(lines.line()).or(last);
         }
     } else {
-        let file = fs::File::open(path).ok()?;
         let take = |line: &[u8]| {
-            last = Link::of(line).map(|link| link.head());
+            last = Linked::of(line);
             last.is_none()
         };
-        read_backwards(&file, 1 << 20, take).ok()?;
+        read_backwards(&fs::File::open(path).ok()?, 2 * MAX_LINE_BYTES as u64, take).ok()?;
     }
     last
 }
@@ -134,7 +128,7 @@ pub(super) fn in_file(path: &Path, error: &io::Error) -> io::Error {
     io::Error::new(error.kind(), format!("cannot read `{}`: {error}", path.display()))
 }
 
-fn first_head(path: &Path) -> io::Result<Option<Head>> {
+pub(super) fn first_head(path: &Path) -> io::Result<Option<Head>> {
     let mut lines = Lines::open(path, Arc::default())?;
     while lines.advance()? && lines.number() < 100 {
         if let Some(link) = Link::of(lines.line()) {

@@ -12,7 +12,7 @@ use flate2::bufread::MultiGzDecoder;
 use super::files::in_file;
 
 /// No record is as long. The rest of such a line is skipped, which leaves it unreadable.
-const MAX_LINE_BYTES: usize = 8 << 20;
+pub(super) const MAX_LINE_BYTES: usize = 32 << 20;
 const BUFFER_BYTES: usize = 64 << 10;
 
 /// The lines of a plain or gzipped file, without empty ones, line ends or a byte order mark.
@@ -29,11 +29,17 @@ struct Counted(File, Arc<AtomicU64>);
 impl Lines {
     /// `progress` counts the bytes that were taken from the disk.
     pub(super) fn open(path: &Path, progress: Arc<AtomicU64>) -> io::Result<Self> {
+        Self::of(File::open(path).map_err(|error| in_file(path, &error))?, path, progress)
+    }
+
+    pub(super) fn of(file: File, path: &Path, progress: Arc<AtomicU64>) -> io::Result<Self> {
         let open = || -> io::Result<(bool, Box<dyn BufRead + Send>)> {
-            let mut input = BufReader::with_capacity(BUFFER_BYTES, Counted(File::open(path)?, progress));
+            let mut input = BufReader::with_capacity(BUFFER_BYTES, Counted(file, progress));
             match input.fill_buf()? {
                 [0x1F, 0x8B, ..] => Ok((true, Box::new(BufReader::new(MultiGzDecoder::new(input))))),
-                [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..] => Err(io::Error::other("it is UTF-16; save it as UTF-8")),
+                [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..] => {
+                    Err(io::Error::new(io::ErrorKind::InvalidData, "it is UTF-16; save it as UTF-8"))
+                }
                 _ => Ok((false, Box::new(input))),
             }
         };
@@ -122,4 +128,10 @@ pub(super) fn read_backwards(file: &File, limit: u64, mut take: impl FnMut(&[u8]
         take(unseen.trim_ascii());
     }
     Ok(size - start)
+}
+
+/// The lines that have ended, without their ends.
+pub(super) fn split_lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut start = 0;
+    memchr::memchr_iter(b'\n', text).filter_map(move |end| text.get(std::mem::replace(&mut start, end + 1)..end))
 }

@@ -11,6 +11,13 @@ use crate::source::is_secret_name;
 
 pub(crate) const REDACTED: &str = "[redacted]";
 
+/// Names that hold a secret in a request, beside those that do in a settings file.
+const SECRET_NAMES: [&str; 9] =
+    ["sid", "session", "sessionid", "session_id", "jsessionid", "otp", "bearer", "assertion", "client_assertion"];
+/// Words that announce a secret even inside a text, where `key` or `code` would be too common.
+const TELLING_WORDS: [&str; 9] =
+    ["password", "passwd", "secret", "token", "apikey", "api_key", "api-key", "authorization", "cookie"];
+
 /// Knows where the routes of a config keep secrets.
 #[derive(Debug, Default)]
 pub(crate) struct Redactor {
@@ -39,14 +46,23 @@ impl Redactor {
         let mut follows_lead = self.follows_lead(false);
         let has_variables = !matched.params.is_empty();
         cut(path, out, |depth, segment| {
-            Some(depth) == first_secret || looks_secret(segment) || (has_variables && follows_lead(segment))
+            Some(depth) == first_secret || self.is_secret_segment(segment) || (has_variables && follows_lead(segment))
         });
     }
 
     /// Appends a path that has no route, up to where it would be secret under another method or spelling.
     pub(crate) fn stray_path(&self, path: &str, out: &mut String) {
         let mut follows_lead = self.follows_lead(self.leads.iter().any(String::is_empty));
-        cut(path, out, |_, segment| looks_secret(segment) || follows_lead(segment));
+        cut(path, out, |_, segment| self.is_secret_segment(segment) || follows_lead(segment));
+    }
+
+    /// A secret itself, or a segment with a parameter, as in `alerts;token=…`.
+    fn is_secret_segment(&self, segment: &str) -> bool {
+        if !segment.contains(['%', '=']) {
+            return looks_secret(segment);
+        }
+        let decoded = percent_decode_str(segment).decode_utf8_lossy();
+        looks_secret(&decoded) || self.has_secret_parameter(&decoded)
     }
 
     /// Is given each segment in turn, and says whether it, or a part of it, comes after a lead.
@@ -69,7 +85,9 @@ impl Redactor {
         let mut value = match serde_json::from_slice(body) {
             Ok(value @ (Value::Object(_) | Value::Array(_))) => value,
             _ if is_form => {
-                let fields = self.query(str::from_utf8(body).ok(), &mut String::new());
+                // curl calls any text a form, unless it is told otherwise.
+                let form = str::from_utf8(body).ok().filter(|text| is_spelled_as_form(text))?;
+                let fields = self.query(Some(form), &mut String::new());
                 fields.into_iter().map(|(name, value)| (name.into_owned(), Value::from(value))).collect()
             }
             _ => return None,
@@ -81,12 +99,22 @@ impl Redactor {
     fn json(&self, value: &mut Value) {
         match value {
             Value::String(text) if looks_secret(text) || self.hides_secret(text) => *value = REDACTED.into(),
-            Value::Array(values) => values.iter_mut().for_each(|value| self.json(value)),
+            Value::Array(values) => {
+                // As in `["--password", "…"]`.
+                let mut is_announced = false;
+                for value in values {
+                    let announces = value.as_str().is_some_and(|text| is_plain_name(text) && is_telling(text));
+                    match std::mem::replace(&mut is_announced, announces) {
+                        true => *value = REDACTED.into(),
+                        false => self.json(value),
+                    }
+                }
+            }
             Value::Object(fields) => {
-                fields.retain(|name, _| !looks_secret(name));
+                fields.retain(|name, _| !looks_secret(name) && !self.hides_secret(name));
                 // As in `{"name": "password", "value": "…"}` and `{"secret": true, "value": "…"}`.
                 let is_labelled = fields.iter().any(|(name, value)| match value {
-                    Value::String(label) => name == "name" && self.is_secret(label),
+                    Value::String(label) => ["name", "key"].contains(&name.as_str()) && self.is_secret(label),
                     _ => *value == true && (self.is_secret(name) || name.contains("crypt")),
                 });
                 for (name, value) in fields {
@@ -101,20 +129,29 @@ impl Redactor {
     }
 
     fn is_secret(&self, name: &str) -> bool {
-        is_secret_name(name) || self.carriers.iter().any(|carrier| carrier.eq_ignore_ascii_case(name))
+        let mut whole_names = self.carriers.iter().map(String::as_str).chain(SECRET_NAMES);
+        is_secret_name(name) || whole_names.any(|secret| secret.eq_ignore_ascii_case(name))
     }
 
-    /// Some servers also split at `;`, and a value may itself be a URL, a header or JSON.
+    /// A value may itself be a URL, a header, a command line, JSON or a private key.
     fn hides_secret(&self, value: &str) -> bool {
-        let names_one = |pair: &str| pair.split_once('=').is_some_and(|(name, _)| self.is_secret(name));
+        if !value.contains(['=', ':', ' ']) {
+            return false;
+        }
         let has_login = |rest: &str| rest.split('/').next().is_some_and(|host| host.contains('@'));
         let is_field = |(before, _): (&str, _)| before.rsplit('"').next().is_some_and(|name| self.is_secret(name));
-        value.split([';', '?', '&']).skip(1).any(names_one)
+        self.has_secret_parameter(value)
             || value.split("://").skip(1).any(has_login)
             || value.split_inclusive(':').filter_map(|piece| piece.split_once("\":")).any(is_field)
-            || ["Bearer ", "Basic "]
-                .iter()
-                .any(|scheme| value.strip_prefix(scheme).is_some_and(|rest| !rest.contains(' ')))
+            || assigns_secret(value)
+            || is_authorization(value)
+            || value.contains("PRIVATE KEY-----")
+    }
+
+    /// Some servers also split at `;`.
+    fn has_secret_parameter(&self, text: &str) -> bool {
+        let mut pairs = text.split([';', '?', '&']).skip(1).filter_map(|pair| pair.split_once('='));
+        pairs.any(|(name, _)| self.is_secret(name))
     }
 
     /// Appends the query, and returns its parameters.
@@ -122,10 +159,12 @@ impl Redactor {
         let mut args = Vec::new();
         for (raw, mut name, mut value) in read_parameters(query) {
             out.push(if args.is_empty() { '?' } else { '&' });
-            if looks_secret(&name) {
+            let has_secret_name = self.is_secret(&name);
+            // Where `=` was encoded or left out, the value is a part of the name.
+            if looks_secret(&name) || (has_secret_name && !is_plain_name(&name)) || self.hides_secret(&name) {
                 (name, value) = (REDACTED.into(), "".into());
                 out.push_str(REDACTED);
-            } else if self.is_secret(&name) || looks_secret(&value) || self.hides_secret(&value) {
+            } else if has_secret_name || looks_secret(&value) || self.hides_secret(&value) {
                 value = REDACTED.into();
                 out.extend([raw.split('=').next().unwrap_or_default(), "=", REDACTED]);
             } else {
@@ -150,4 +189,42 @@ fn cut(path: &str, out: &mut String, mut is_secret: impl FnMut(usize, &str) -> b
 /// One of the gateway's keys, or a JSON Web Token.
 fn looks_secret(text: &str) -> bool {
     text.len() > 20 && (text.contains(KEY_PREFIX) || (text.contains("eyJ") && text.contains('.')))
+}
+
+fn is_in_name(c: char) -> bool {
+    c.is_alphanumeric() || "_-.[]".contains(c)
+}
+
+fn is_plain_name(text: &str) -> bool {
+    text.chars().all(is_in_name)
+}
+
+fn is_spelled_as_form(text: &str) -> bool {
+    !text.trim_start().starts_with(['{', '[', '<']) && read_parameters(Some(text)).all(|(raw, ..)| raw.contains('='))
+}
+
+fn is_telling(name: &str) -> bool {
+    let name = name.to_ascii_lowercase();
+    TELLING_WORDS.iter().any(|word| name.ends_with(word))
+}
+
+/// As in `password=…`, `Cookie: …` and `--token …`. A comparison with `==` or `=~` assigns nothing.
+fn assigns_secret(text: &str) -> bool {
+    let mut rest = text;
+    while let Some((word, after)) = rest.find(|c| !is_in_name(c)).map(|end| rest.split_at(end)) {
+        let sign = after.trim_start_matches([' ', '"', '\'', '\\']);
+        let assigns = sign.starts_with(['=', ':']) && !sign.starts_with("==") && !sign.starts_with("=~");
+        if (assigns || word.starts_with("--")) && is_telling(word) {
+            return true;
+        }
+        rest = after.trim_start_matches(|c| !is_in_name(c));
+    }
+    false
+}
+
+/// The value of an `Authorization` header.
+fn is_authorization(text: &str) -> bool {
+    text.split_once(' ').is_some_and(|(scheme, rest)| {
+        ["bearer", "basic"].iter().any(|known| known.eq_ignore_ascii_case(scheme)) && !rest.contains(' ')
+    })
 }

@@ -3,27 +3,32 @@
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::fd::AsFd;
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
+use std::time::Duration;
 
-use serde_json::json;
+use rustix::fs::{OFlags, fcntl_setfl};
 
-use super::chain::{Head, Link, torn_digest};
-use super::files::{last_head, rotated};
-use super::reader::read_backwards;
-use super::{Record, Settings, collector};
+use super::chain::Linked;
+use super::files::{last_record, rotated};
+use super::history::Bookmark;
+use super::reader::{MAX_LINE_BYTES, read_backwards, split_lines};
+use super::retention::name_after_rotation;
+use super::tip::Tip;
+use super::{Head, Secrets, Settings};
 
-pub(super) const RESUMED: &str = "audit-resumed";
-/// Follows the file's name after a rotation, and sorts by time.
-const ROTATED: &str = "%Y%m%dT%H%M%S%.9fZ";
+/// About this much is written at once, so that a retry costs little and a command soon gets the lock.
+const SLICE_BYTES: usize = 256 << 10;
 
 #[derive(Debug)]
 pub(super) struct Sink {
     pub(super) settings: Settings,
-    pub(super) head: Option<Head>,
+    secrets: Secrets,
     file: File,
-    /// The file's inode, and its size after our last write. With `None` it is a stream.
+    is_stream: bool,
+    /// The file's inode and size as we left it. With `None` it has not been read yet.
     seen: Option<(u64, u64)>,
+    tip: Tip,
     end: End,
 }
 
@@ -38,99 +43,90 @@ struct End {
 
 impl Sink {
     pub(super) fn open(settings: &Settings) -> io::Result<Self> {
-        if settings.secrets.is_none() {
-            return Err(io::Error::other("the `secret` of `[audit]` cannot be read, so no record can be signed"));
-        }
+        let unreadable = || io::Error::other("the `secret` of `[audit]` cannot be read, so no record can be signed");
+        let secrets = settings.secrets.clone().ok_or_else(unreadable)?;
         let file = match &settings.file {
             Some(path) => append_to(path)?,
             None => io::stdout().as_fd().try_clone_to_owned()?.into(),
         };
-        let meta = file.metadata()?;
-        let seen = (settings.file.is_some() && meta.is_file()).then(|| (meta.ino(), u64::MAX));
-        Ok(Self { settings: settings.clone(), head: None, file, seen, end: End::default() })
+        let is_stream = settings.file.is_none() || !file.metadata()?.is_file();
+        let (seen, tip, end) = Default::default();
+        Ok(Self { settings: settings.clone(), secrets, file, is_stream, seen, tip, end })
     }
 
-    /// Takes over from the sink of an earlier config.
-    pub(super) fn follow(&mut self, earlier: Self) {
-        if self.seen.is_none() && self.settings.file == earlier.settings.file {
-            self.end = earlier.end;
+    /// Follows a new config. Another output has a chain of its own. With nothing `opened`, the old one stays.
+    pub(super) fn switch(&mut self, settings: Settings, opened: Option<Self>) {
+        match opened {
+            Some(opened) if opened.settings.file != self.settings.file || opened.is_stream != self.is_stream => {
+                self.remember_head();
+                *self = opened;
+                return;
+            }
+            Some(opened) if self.is_stream => self.file = opened.file,
+            // A plain file is followed by its path anyway.
+            _ => {}
         }
-        self.head = earlier.head;
+        if let Some(secrets) = &settings.secrets {
+            self.secrets = secrets.clone();
+            self.tip.check_again(secrets);
+        }
+        self.settings = Settings { file: self.settings.file.take(), ..settings };
     }
 
     pub(super) fn is_stream(&self) -> bool {
-        self.seen.is_none()
+        self.is_stream
     }
 
-    /// Writes `records`, one a line, and takes out those that were written. `lines` gets them as they now stand.
-    pub(super) fn write(&mut self, records: &mut Vec<u8>, lines: &mut Vec<u8>) -> io::Result<()> {
-        self.under_lock(|sink| sink.append(records, lines))
+    pub(super) fn head(&self) -> Option<&Head> {
+        self.tip.last().map(|last| &last.head)
+    }
+
+    /// Finds the head in the file. A collector that has no bookmark yet starts there.
+    pub(super) fn settle(&mut self) -> io::Result<()> {
+        self.under_lock(|_| Ok(()))?;
+        let missing = Bookmark::forwarded(&self.settings).filter(|bookmark| !bookmark.exists());
+        missing.map_or(Ok(()), |bookmark| bookmark.save(self.tip.last()))
+    }
+
+    /// Writes a slice of `records`, one a line, and moves past those that were written, also on failure. `lines` gets
+    /// what reached the output. With no records, it only follows a file that was moved.
+    pub(super) fn write(&mut self, records: &mut &[u8], lines: &mut Vec<u8>) -> io::Result<()> {
+        lines.clear();
+        self.under_lock(|sink| if records.is_empty() { Ok(()) } else { sink.append(records, lines) })
     }
 
     pub(super) fn sync(&self) -> io::Result<()> {
-        if self.settings.sync && !self.is_stream() { self.file.sync_data() } else { Ok(()) }
+        if self.settings.sync && !self.is_stream { self.file.sync_data() } else { Ok(()) }
     }
 
-    /// Finds the head in the file. A collector that has no place yet starts there.
-    pub(super) fn settle(&mut self) -> io::Result<()> {
-        self.under_lock(|_| Ok(()))?;
-        let place = collector::place(&self.settings).filter(|place| !place.exists());
-        place.map_or(Ok(()), |place| self.head.clone().unwrap_or_else(Head::start).save(&place))
-    }
-
-    /// Lets the chain go on even if the file is gone at the next start.
     pub(super) fn remember_head(&self) {
-        if let (Some(head), Some(folder), false) = (&self.head, &self.settings.history, self.is_stream()) {
-            let _ = head.save(&folder.join("head.json"));
+        if let Some((bookmark, last)) = Bookmark::written(&self.settings).zip(self.tip.last())
+            && let Err(error) = bookmark.save(Some(last))
+        {
+            tracing::warn!("{error}");
         }
     }
 
-    /// Returns whether the file was moved aside.
-    pub(super) fn rotate_if_full(&mut self) -> io::Result<bool> {
-        let (Some(path), Some(limit)) = (self.settings.file.clone(), self.settings.max_size) else { return Ok(false) };
-        let is_full = |sink: &Self| sink.seen.is_some_and(|(_, size)| size >= limit);
-        if !is_full(self) {
-            return Ok(false);
-        }
-        self.under_lock(|sink| {
-            if is_full(sink) && sink.end.remains.is_empty() {
-                sink.sync()?;
-                fs::rename(&path, path.with_added_extension(jiff::Timestamp::now().strftime(ROTATED).to_string()))?;
-            }
-            Ok(())
-        })?;
-        self.remember_head();
-        self.under_lock(|_| Ok(true))
+    /// Whether the file has reached `max_size`, and ends in a whole record.
+    pub(super) fn is_full(&self) -> bool {
+        self.room() == 0 && self.end.remains.is_empty() && !self.end.lacks_line_end
     }
 
-    /// Deletes the files that we rotated and that are past their time, unless the collector still lacks some of them.
-    /// Returns the records of that.
-    pub(super) fn expire(&self) -> Vec<u8> {
-        let mut records = Vec::new();
-        let (Some(path), Some(keep)) = (&self.settings.file, self.settings.keep) else { return records };
-        let sent = collector::place(&self.settings).map(|place| Head::load(&place));
-        for old in rotated(path) {
-            let ending = old.to_string_lossy().rsplit('.').take(2).collect::<Vec<_>>().concat();
-            let age = old.metadata().and_then(|meta| meta.modified()).ok().and_then(|time| time.elapsed().ok());
-            if !(ending.len() == 25 && ending.contains('Z') && age.is_some_and(|age| age > keep)) {
-                continue;
-            }
-            let last = last_head(&old);
-            let is_sent = |sent: &Option<Head>| {
-                sent.as_ref()
-                    .zip(last.as_ref())
-                    .is_some_and(|(sent, last)| (&sent.id, sent.seq) >= (&last.id, last.seq))
-            };
-            if sent.as_ref().is_none_or(is_sent) && fs::remove_file(&old).is_ok() {
-                let extra = json!({ "file": old.file_name().unwrap_or_default().to_string_lossy(), "last": last });
-                Record::administrative("audit-expired", "a rotated file was deleted", extra).write(&mut records);
-            }
-        }
-        records
+    /// Moves a full file aside. The next write makes the new one.
+    pub(super) fn rotate(&mut self) -> io::Result<()> {
+        self.under_lock(|sink| match &sink.settings.file {
+            Some(path) if sink.is_full() => fs::rename(path, name_after_rotation(path)),
+            _ => Ok(()),
+        })
     }
 
-    fn under_lock<T>(&mut self, work: impl FnOnce(&mut Self) -> io::Result<T>) -> io::Result<T> {
-        if self.is_stream() {
+    /// The bytes that are left below `max_size`.
+    fn room(&self) -> u64 {
+        self.settings.max_size.zip(self.seen).map_or(u64::MAX, |(limit, (_, size))| limit.saturating_sub(size))
+    }
+
+    fn under_lock(&mut self, work: impl FnOnce(&mut Self) -> io::Result<()>) -> io::Result<()> {
+        if self.is_stream {
             return work(self);
         }
         // Some network file systems have no locks. There, commands must not run beside the gateway.
@@ -142,13 +138,16 @@ impl Sink {
 
     /// Reads what others have written since our last write, and follows the path if the file was moved away.
     fn catch_up(&mut self) -> io::Result<()> {
-        let (Some(path), Some(seen)) = (self.settings.file.clone(), self.seen) else { return Ok(()) };
-        let now = path.metadata().ok().map(|meta| (meta.ino(), meta.len()));
-        if now == Some(seen) {
+        let Some(path) = self.settings.file.clone() else { return Ok(()) };
+        let at_path = || path.metadata().ok().map(|meta| (meta.ino(), meta.len()));
+        let is_first_look = self.seen.is_none();
+        if !is_first_look && at_path() == self.seen {
             return Ok(());
         }
         self.read_end()?;
-        if now.is_none_or(|(inode, _)| inode != seen.0) {
+        // The new file may itself be moved while we wait for its lock.
+        while at_path().map(|(inode, _)| inode) != Some(self.file.metadata()?.ino()) {
+            self.sync()?;
             match append_to(&path) {
                 Ok(file) => self.file = file,
                 // logrotate is about to make the new file, in a folder that we cannot write to.
@@ -158,69 +157,83 @@ impl Sink {
             let _ = self.file.lock();
             self.read_end()?;
         }
-        if seen.1 == u64::MAX || !self.end.has_record {
-            let remembered = self.settings.history.as_ref().and_then(|folder| Head::load(&folder.join("head.json")));
-            let moved = rotated(&path).pop().filter(|_| !self.end.has_record).and_then(|path| last_head(&path));
-            self.head = Head::newer(Head::newer(remembered, moved), self.head.take());
+        if is_first_look || !self.end.has_record {
+            self.recall(&path);
         }
         Ok(())
+    }
+
+    /// Looks for newer records outside the file, so that no number is given twice.
+    fn recall(&mut self, path: &Path) {
+        let moved = if self.end.has_record { None } else { rotated(path).last().and_then(|old| last_record(old)) };
+        let bookmarks = [Bookmark::written(&self.settings), Bookmark::forwarded(&self.settings)];
+        for record in moved.into_iter().chain(bookmarks.iter().flatten().filter_map(Bookmark::load)) {
+            self.tip.recall(record, &self.secrets);
+        }
     }
 
     fn read_end(&mut self) -> io::Result<()> {
-        let (meta, mut found, mut remains, mut last) = (self.file.metadata()?, None, Vec::new(), [b'\n']);
-        read_backwards(&self.file, 1 << 20, |line| {
-            found = Link::of(line).map(|link| link.head());
-            remains.splice(..0, line.iter().copied().filter(|_| found.is_none()));
+        let (meta, mut found, mut remains, mut last_byte) = (self.file.metadata()?, None, Vec::new(), [b'\n']);
+        read_backwards(&self.file, 2 * MAX_LINE_BYTES as u64, |line| {
+            found = Linked::of(line);
+            if found.is_none() {
+                remains.extend(line.iter().rev());
+            }
             found.is_none()
         })?;
+        remains.reverse();
         if meta.len() > 0 {
-            self.file.read_exact_at(&mut last, meta.len() - 1)?;
+            self.file.read_exact_at(&mut last_byte, meta.len() - 1)?;
         }
-        self.end = End { has_record: found.is_some(), lacks_line_end: last != [b'\n'], remains };
-        (self.head, self.seen) = (Head::newer(self.head.take(), found), Some((meta.ino(), meta.len())));
+        self.end = End { has_record: found.is_some(), lacks_line_end: last_byte != [b'\n'], remains };
+        self.seen = Some((meta.ino(), meta.len()));
+        if let Some(found) = found {
+            self.tip.meet(found, &self.secrets);
+        }
         Ok(())
     }
 
-    fn append(&mut self, records: &mut Vec<u8>, lines: &mut Vec<u8>) -> io::Result<()> {
-        let mut resumed = Vec::new();
-        if !self.end.remains.is_empty() {
-            let extra = json!({ "torn": torn_digest(&self.end.remains) });
-            Record::administrative(RESUMED, "the line before this one was cut off", extra).write(&mut resumed);
-        }
-        let (mut head, secrets) = (self.head.clone().unwrap_or_else(Head::start), self.settings.secrets.as_ref());
-        let (before, secrets) = (head.seq, secrets.ok_or(io::ErrorKind::InvalidInput)?);
-        lines.clear();
+    fn append(&mut self, records: &mut &[u8], lines: &mut Vec<u8>) -> io::Result<()> {
+        let (mut head, notice) = self.tip.resume(&self.end.remains);
+        let before = head.seq;
+        // A file that is over its size and cannot be rotated is still written in whole slices.
+        let enough = Some(self.room()).filter(|room| *room > 0).unwrap_or(u64::MAX).min(SLICE_BYTES as u64);
         lines.extend(self.end.lacks_line_end.then_some(b'\n'));
-        for (at, record) in split_lines(&resumed).chain(split_lines(records)).enumerate() {
-            head.link(record, at == 0 && !self.end.has_record, secrets, lines);
+        for record in split_lines(&notice).chain(split_lines(records)) {
+            head.link(record, head.seq == before && !self.end.has_record, &self.secrets, lines);
+            if lines.len() as u64 >= enough {
+                break;
+            }
         }
 
         let (written, result) = write_counting(&self.file, lines);
-        self.seen = self.seen.map(|(inode, size)| (inode, size + written as u64));
-        if result.is_ok() {
-            (self.head, self.end) = (Some(head), End { has_record: true, ..End::default() });
-            records.clear();
-            return result;
-        }
         lines.truncate(written);
-        for line in lines.split(|byte| *byte == b'\n') {
-            match Link::of(line) {
-                Some(link) => (self.head, self.end) = (Some(link.head()), End { has_record: true, ..End::default() }),
-                None => self.end.remains.extend_from_slice(line),
-            }
-        }
-        self.end.lacks_line_end = lines.last().map_or(self.end.lacks_line_end, |last| *last != b'\n');
-        let whole = self.head.as_ref().map_or(0, |head| head.seq - before).saturating_sub((!resumed.is_empty()).into());
-        let length: usize = split_lines(records).take(whole as usize).map(|record| record.len() + 1).sum();
-        records.drain(..length);
+        let whole = self.note_written(lines).map_or(0, |seq| seq.saturating_sub(before));
+        let taken = (whole as usize).saturating_sub(usize::from(!notice.is_empty()));
+        let length: usize = split_lines(records).take(taken).map(|record| record.len() + 1).sum();
+        *records = records.get(length..).unwrap_or_default();
         result
     }
-}
 
-/// The lines that have ended, without their ends.
-pub(super) fn split_lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let mut start = 0;
-    memchr::memchr_iter(b'\n', text).filter_map(move |end| text.get(std::mem::replace(&mut start, end + 1)..end))
+    /// `written` may break off anywhere. Returns the number of its last whole record.
+    fn note_written(&mut self, written: &[u8]) -> Option<u64> {
+        self.seen = self.seen.map(|(inode, size)| (inode, size + written.len() as u64));
+        let lacks_line_end = *written.last()? != b'\n';
+        let mut pieces = written.rsplit(|byte| *byte == b'\n');
+        let unended = pieces.next().unwrap_or_default();
+        let (last, remains) = match Linked::of(unended) {
+            Some(last) => (Some(last), &[][..]),
+            None => (pieces.next().and_then(Linked::of), unended),
+        };
+        let seq = last.as_ref().map(|last| last.head.seq);
+        if let Some(last) = last {
+            self.tip.advance(last);
+            self.end = End { has_record: true, ..End::default() };
+        }
+        self.end.lacks_line_end = lacks_line_end;
+        self.end.remains.extend_from_slice(remains);
+        seq
+    }
 }
 
 fn write_counting(mut file: &File, bytes: &[u8]) -> (usize, io::Result<()>) {
@@ -231,9 +244,7 @@ fn write_counting(mut file: &File, bytes: &[u8]) -> (usize, io::Result<()>) {
             Ok(length) => written += length,
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
             // Another process has made our standard output non-blocking.
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                std::thread::sleep(std::time::Duration::from_millis(5))
-            }
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => std::thread::sleep(Duration::from_millis(5)),
             Err(error) => return (written, Err(error)),
         }
     }
@@ -241,11 +252,22 @@ fn write_counting(mut file: &File, bytes: &[u8]) -> (usize, io::Result<()>) {
 }
 
 fn append_to(path: &Path) -> io::Result<File> {
-    let (is_new, is_stream) = path.metadata().map_or((true, false), |meta| (false, !meta.is_file()));
-    let file = File::options().read(!is_stream).append(true).create(true).mode(0o640).open(path).map_err(|error| {
-        io::Error::new(error.kind(), format!("cannot open the audit file `{}`: {error}", path.display()))
+    let kind = path.metadata().ok().map(|meta| meta.file_type());
+    let is_pipe = kind.is_some_and(|kind| kind.is_fifo());
+    let mut options = File::options();
+    options.read(kind.is_none_or(|kind| kind.is_file())).append(true).create(true).mode(0o640);
+    if is_pipe {
+        // Opening would otherwise wait for a reader, and hold up a start or a reload without a word.
+        options.custom_flags(OFlags::NONBLOCK.bits().cast_signed());
+    }
+    let file = options.open(path).map_err(|error| {
+        let hint = if is_pipe { "; a pipe needs a reader" } else { "" };
+        io::Error::new(error.kind(), format!("cannot open the audit file `{}`: {error}{hint}", path.display()))
     })?;
-    if is_new {
+    if is_pipe {
+        fcntl_setfl(&file, OFlags::APPEND)?;
+    }
+    if kind.is_none() {
         crate::source::settle_new_file(path, &file);
     }
     Ok(file)

@@ -76,6 +76,9 @@ pub(crate) struct Extra<'a> {
     pub(crate) restriction: Option<String>,
     /// The value of the parameter that named the route.
     pub(crate) selector: Option<String>,
+    /// The fields of a bulk change's body that chose its objects.
+    #[serde(borrow)]
+    pub(crate) filter: Option<&'a RawValue>,
     /// What a bulk change touched.
     pub(crate) ids: Vec<String>,
     /// What refused the request, where that was not the policy's verdict on it.
@@ -86,8 +89,6 @@ pub(crate) struct Extra<'a> {
     /// The record stands for `count` denials.
     pub(crate) summary: bool,
     pub(crate) count: u64,
-    #[serde(borrow)]
-    pub(crate) torn: Cow<'a, str>,
 }
 
 impl<'a> Stored<'a> {

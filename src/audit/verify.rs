@@ -3,20 +3,33 @@
 use std::io;
 
 use indexmap::IndexMap;
-use serde::Serialize;
+use serde::de::IgnoredAny;
+use serde::{Deserialize, Serialize};
 
-use super::chain::{Link, torn_digest};
-use super::reader::Lines;
-use super::sink::RESUMED;
-use super::{AuditFiles, Head, Secrets, Stored};
+use super::chain::{Link, RESUMED, STARTED, torn_digest};
+use super::reader::{Lines, MAX_LINE_BYTES};
+use super::{AuditFiles, Head, Secrets};
 
-#[derive(Debug, Default, Serialize)]
+/// What the files are held to.
+#[derive(Debug)]
+pub(crate) struct Standard {
+    pub(crate) secrets: Secrets,
+    /// Hashes that must be among the records.
+    pub(crate) heads: Vec<String>,
+    /// The hash with which a chain ended before there was a secret. It vouches for the unkeyed records up to it.
+    pub(crate) unkeyed_until: Vec<String>,
+    /// The lines come from a stream's collector, so a chain may begin anywhere and be mixed with others.
+    pub(crate) is_collected: bool,
+}
+
+#[derive(Debug, Serialize)]
 pub(crate) struct Verdict {
+    pub(crate) intact: bool,
+    pub(crate) fault: Option<Fault>,
     /// What was found whole, before any fault.
     pub(crate) chains: Vec<Chain>,
     /// The places of lines that a crash cut off.
     pub(crate) torn: Vec<String>,
-    pub(crate) fault: Option<Fault>,
 }
 
 #[derive(Debug, Serialize)]
@@ -25,152 +38,326 @@ pub(crate) struct Chain {
     pub(crate) from: u64,
     pub(crate) head: Head,
     pub(crate) keyed: bool,
+    /// The record after which the gateway had to start this chain.
+    pub(crate) after: Option<Head>,
     #[serde(skip)]
-    place: String,
-    /// The first record that no keyed one follows, and so nothing vouches for.
+    first_place: String,
     #[serde(skip)]
-    unsigned: Option<(String, u64)>,
+    last_place: String,
+    /// The fault of an unkeyed record, which stands unless a hash of `unkeyed_until` follows.
+    #[serde(skip)]
+    unvouched: Option<Fault>,
 }
 
 #[derive(Debug, Serialize)]
 pub(crate) struct Fault {
-    pub(crate) kind: &'static str,
+    pub(crate) kind: Kind,
     /// `file:line`.
     pub(crate) place: String,
     pub(crate) record: Option<u64>,
     pub(crate) message: String,
 }
 
+#[derive(Clone, Copy, Debug, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Kind {
+    Changed,
+    Removed,
+    Added,
+    Moved,
+    /// A record has no signature, though there is a secret.
+    Unkeyed,
+    /// A record has a signature, and there is no secret.
+    Unchecked,
+    Empty,
+}
+
+/// What the writer says of a break in the trail, in the record that follows it.
+#[derive(Deserialize)]
+struct Notice {
+    event: String,
+    extra: Break,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Break {
+    torn: String,
+    after: Option<Head>,
+}
+
 struct Check<'a> {
-    secrets: &'a Secrets,
+    standard: &'a Standard,
+    unseen_heads: Vec<&'a String>,
     chains: IndexMap<String, Chain>,
     /// The chain of the last record in this file.
     current: Option<usize>,
-    /// Lines that are no records, since the last record, and the place of the first.
-    remains: Option<(String, Vec<u8>)>,
+    /// The lines since the last record that are no records.
+    remains: Option<Remains>,
     torn: Vec<String>,
-    /// The chain of a record that the fault says is missing.
-    missing_from: Option<String>,
+    fault: Option<Fault>,
+    /// The chain of a record that the fault says is missing, which may yet turn up, and the number in its place.
+    missing: Option<(String, u64)>,
 }
 
-/// Each of `heads` is a hash that must be among the records.
-pub(crate) fn verify(files: &AuditFiles, secrets: &Secrets, heads: &[String]) -> io::Result<Verdict> {
-    let mut check =
-        Check { secrets, chains: IndexMap::new(), current: None, remains: None, torn: Vec::new(), missing_from: None };
-    let (mut unseen, mut fault) = (Vec::from_iter(heads), None::<Fault>);
+struct Remains {
+    place: String,
+    bytes: Vec<u8>,
+    /// Each line is what a write that was cut off leaves.
+    is_torn: bool,
+    has_line_end: bool,
+}
+
+pub(crate) fn verify(files: &AuditFiles, standard: &Standard) -> io::Result<Verdict> {
+    let mut check = Check {
+        standard,
+        unseen_heads: standard.heads.iter().collect(),
+        chains: IndexMap::new(),
+        current: None,
+        remains: None,
+        torn: Vec::new(),
+        fault: None,
+        missing: None,
+    };
     for path in files.paths() {
-        let (mut lines, mut has_ended) = (files.open(path)?, true);
-        check.current = None;
-        while lines.advance()? {
-            let link = Link::of(lines.line());
-            has_ended = lines.has_ended();
-            match (&mut fault, &check.missing_from) {
-                (None, _) => {
-                    unseen.retain(|head| link.as_ref().is_none_or(|link| !head.eq_ignore_ascii_case(link.hash())));
-                    fault = check.take(link, &lines).err();
-                }
-                (Some(fault), Some(id)) => {
-                    if let Some(link) = link.filter(|link| link.id == id && Some(link.seq) == fault.record) {
-                        fault.kind = "moved";
-                        fault.message = format!("record {} was moved from here to {}", link.seq, lines.place());
-                        check.missing_from = None;
-                    }
-                }
-                (Some(_), None) => break,
-            }
-        }
-        match check.remains.take().filter(|_| fault.is_none()) {
-            Some((place, _)) if has_ended => fault = Some(no_record(place)),
-            remains => check.torn.extend(remains.map(|(place, _)| place)),
-        }
+        check.read(files.open(path)?)?;
     }
-    let fault = fault.or_else(|| check.finish(unseen.first().copied()));
-    Ok(Verdict { chains: check.chains.into_values().collect(), torn: check.torn, fault })
+    let fault = check.fault.take().or_else(|| check.fault_of_the_whole());
+    Ok(Verdict { intact: fault.is_none(), fault, chains: check.chains.into_values().collect(), torn: check.torn })
 }
 
 impl Check<'_> {
-    fn take(&mut self, link: Option<Link>, lines: &Lines) -> Result<(), Fault> {
-        let Some(link) = link else {
-            let (place, remains) = self.remains.get_or_insert_with(|| (lines.place(), Vec::new()));
-            remains.extend_from_slice(lines.line());
-            // What a crash leaves is never whole, so no forged record can pass for it.
-            let is_whole = serde_json::from_slice::<serde::de::IgnoredAny>(lines.line()).is_ok();
-            return if is_whole || remains.len() > 16 << 20 { Err(no_record(place.clone())) } else { Ok(()) };
-        };
-        let seq = link.seq;
-        let fault = |kind, record, message| Fault { kind, place: lines.place(), record: Some(record), message };
-        if link.is_keyed() && self.secrets.is_empty() {
-            let message = "the chain is keyed, so checking it takes the `secret` of `[audit]`; name its config";
-            return Err(fault("unchecked", seq, message.into()));
-        }
-        let known = self.chains.get_index_of(link.id);
-        let last = known.and_then(|at| self.chains.get_index(at)).map(|(_, chain)| chain);
-        let starts = seq == 1 || (link.first && self.current.is_none());
-        let expected = last.map_or(if starts { seq } else { seq - 1 }, |chain| chain.head.seq + 1);
-
-        if let Some((place, remains)) = self.remains.take() {
-            let vouches = |record: Stored| record.event == RESUMED && record.extra.torn == torn_digest(&remains);
-            match Stored::parse(lines.line()).is_some_and(vouches) {
-                true => self.torn.push(place),
-                false if seq == expected + 1 => {
-                    return Err(Fault {
-                        place,
-                        ..fault("changed", expected, format!("record {expected} was changed"))
-                    });
-                }
-                false => return Err(no_record(place)),
+    fn read(&mut self, mut lines: Lines) -> io::Result<()> {
+        self.current = None;
+        while (self.fault.is_none() || self.missing.is_some()) && lines.advance()? {
+            match Link::of(lines.line()) {
+                Some(link) if self.fault.is_none() => self.fault = self.take_record(&link, &lines).err(),
+                None if self.fault.is_none() => self.take_remains(&lines),
+                Some(link) => self.look_for_missing(&link, &lines),
+                None => {}
             }
         }
-        if seq < expected || (self.current.is_some() && self.current != known && seq > 1) {
-            return Err(fault("added", seq, format!("this record was added: number {seq} does not belong here")));
+        // Nothing has been written since a crash, so no record accounts for what it left.
+        match self.remains.take().filter(|_| self.fault.is_none()) {
+            Some(remains) if remains.is_torn && !remains.has_line_end => self.torn.push(remains.place),
+            Some(remains) => self.fault = Some(no_record(remains.place)),
+            None => {}
         }
-        if !link.is_intact(self.secrets) {
-            let or =
-                if link.is_keyed() && known.is_none() { ", or the secret is not the one that signed it" } else { "" };
-            return Err(fault("changed", seq, format!("record {seq} was changed{or}")));
-        }
-        if seq > expected {
-            self.missing_from = Some(link.id.into());
-            let which = match (last, seq - expected) {
-                (None, _) => format!("the file's records up to {expected} were"),
-                (_, 1) => format!("record {expected} was"),
-                _ => format!("the records {expected} to {} were", seq - 1),
-            };
-            return Err(fault("removed", expected, format!("{which} removed before this line")));
-        }
-        if let Some(chain) = last.filter(|chain| chain.head.hash != link.prev) {
-            let message = format!("record {} was changed: it is not the one that the next was linked to", seq - 1);
-            return Err(Fault { place: chain.place.clone(), ..fault("changed", seq - 1, message) });
-        }
-
-        let new = || Chain { from: seq, head: link.head(), keyed: false, place: String::new(), unsigned: None };
-        let entry = self.chains.entry(link.id.into());
-        self.current = Some(entry.index());
-        let chain = entry.or_insert_with(new);
-        (chain.head, chain.keyed, chain.place) = (link.head(), link.is_keyed(), lines.place());
-        chain.unsigned = (!chain.keyed).then(|| chain.unsigned.take().unwrap_or_else(|| (lines.place(), seq)));
         Ok(())
     }
 
-    fn finish(&self, unseen: Option<&String>) -> Option<Fault> {
-        let unsigned =
-            self.chains.values().filter(|_| !self.secrets.is_empty()).find_map(|chain| chain.unsigned.clone());
-        let unsigned = unsigned.map(|(place, seq)| Fault {
-            kind: "changed",
-            place,
-            record: Some(seq),
-            message: format!("the chain is not signed from record {seq} on, so it may have been written anew"),
-        });
-        unsigned.or(unseen.map(|head| Fault {
-            kind: "removed",
-            place: self.chains.last().map(|(_, chain)| chain.place.clone()).unwrap_or_default(),
-            record: None,
-            message: format!("no record has the hash {head}, so the end was cut off or the chain was written anew"),
-        }))
+    fn take_remains(&mut self, lines: &Lines) {
+        let new = || Remains { place: lines.place(), bytes: Vec::new(), is_torn: true, has_line_end: false };
+        let remains = self.remains.get_or_insert_with(new);
+        remains.is_torn &= remains.bytes.len() < MAX_LINE_BYTES && is_cut_off(lines.line());
+        remains.has_line_end = lines.has_ended();
+        if remains.is_torn {
+            remains.bytes.extend_from_slice(lines.line());
+        }
     }
+
+    fn take_record(&mut self, link: &Link, lines: &Lines) -> Result<(), Fault> {
+        let (place, expected) = (lines.place(), self.expected_number(link));
+        let is_after_break = link.seq == 1 || self.remains.is_some();
+        let notice = is_after_break.then(|| read_notice(lines.line())).flatten().unwrap_or_default();
+        self.check_remains(link, expected, &notice)?;
+        self.check_belonging(link, expected, &place)?;
+        self.check_content(link, &place)?;
+        self.check_predecessor(link, expected, &place)?;
+        if let Some(after) = &notice.after {
+            self.check_earlier_chain(link, after, &place)?;
+        }
+        self.accept(link, notice.after, place);
+        Ok(())
+    }
+
+    /// Older files may be gone, so a chain may begin with any record that was written as the first of a file.
+    fn expected_number(&self, link: &Link) -> u64 {
+        let may_begin = link.seq == 1 || self.standard.is_collected || (link.first && self.current.is_none());
+        match self.chains.get(link.id) {
+            Some(chain) => chain.head.seq + 1,
+            None if may_begin => link.seq,
+            None => link.seq - 1,
+        }
+    }
+
+    fn check_remains(&mut self, link: &Link, expected: u64, notice: &Break) -> Result<(), Fault> {
+        let Some(Remains { place, bytes, is_torn, .. }) = self.remains.take() else { return Ok(()) };
+        if link.seq == expected + 1 {
+            return Err(Fault::new(Kind::Changed, &place, expected, format!("record {expected} was changed")));
+        }
+        if !is_torn || notice.torn != torn_digest(&bytes) {
+            return Err(no_record(place));
+        }
+        self.torn.push(place);
+        Ok(())
+    }
+
+    fn check_belonging(&self, link: &Link, expected: u64, place: &str) -> Result<(), Fault> {
+        let added = |place, seq| {
+            Err(Fault::new(Kind::Added, place, seq, format!("this record was added: number {seq} does not belong here")))
+        };
+        if link.seq < expected {
+            return added(place, link.seq);
+        }
+        let other = self.current.and_then(|at| self.chains.get_index(at)).filter(|(id, _)| *id != link.id);
+        match other.filter(|_| !self.standard.is_collected) {
+            // A chain that was left is never taken up again, so the one in between is the stranger.
+            Some((_, other)) if self.chains.contains_key(link.id) => added(&other.first_place, other.from),
+            Some(_) if link.seq > 1 => added(place, link.seq),
+            _ => Ok(()),
+        }
+    }
+
+    fn check_content(&self, link: &Link, place: &str) -> Result<(), Fault> {
+        let (Standard { secrets, unkeyed_until, .. }, seq) = (self.standard, link.seq);
+        if link.is_keyed() && secrets.is_empty() {
+            let message = "the chain is keyed, so checking it takes the `secret` of `[audit]`; name its config";
+            return Err(Fault::new(Kind::Unchecked, place, seq, message.into()));
+        }
+        if !link.is_keyed() && !secrets.is_empty() && unkeyed_until.is_empty() {
+            return Err(unkeyed(place, seq));
+        }
+        if !link.is_intact(secrets) {
+            let or = if link.is_keyed() { ", or signed with a secret that the config lacks" } else { "" };
+            return Err(Fault::new(Kind::Changed, place, seq, format!("record {seq} was changed{or}")));
+        }
+        Ok(())
+    }
+
+    fn check_predecessor(&mut self, link: &Link, expected: u64, place: &str) -> Result<(), Fault> {
+        let chain = self.chains.get(link.id);
+        if link.seq > expected {
+            self.missing = Some((link.id.into(), link.seq));
+            return Err(match chain {
+                Some(_) => removed(place, expected, link.seq - 1),
+                None => {
+                    let message = format!("the file's records up to {expected} were removed before this line");
+                    Fault::new(Kind::Removed, place, expected, message)
+                }
+            });
+        }
+        chain.filter(|chain| chain.head.hash != link.prev).map_or(Ok(()), |chain| Err(replaced(chain)))
+    }
+
+    /// A chain that was started after another says how far that one had come.
+    fn check_earlier_chain(&self, link: &Link, after: &Head, place: &str) -> Result<(), Fault> {
+        match self.chains.get(&after.id) {
+            Some(chain) if chain.head.seq < after.seq => Err(removed(place, chain.head.seq + 1, after.seq)),
+            Some(chain) if chain.head.seq == after.seq && chain.head.hash != after.hash => Err(replaced(chain)),
+            None if !link.first && !self.standard.is_collected => {
+                let message = format!("the records of chain {} were removed before this line", after.id);
+                Err(Fault::new(Kind::Removed, place, after.seq, message))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn accept(&mut self, link: &Link, after: Option<Head>, place: String) {
+        let is_its_hash = |hash: &String| hash.eq_ignore_ascii_case(link.hash());
+        self.unseen_heads.retain(|head| !is_its_hash(head));
+        let entry = self.chains.entry(link.id.into());
+        self.current = Some(entry.index());
+        let chain = entry.or_insert_with(|| Chain {
+            from: link.seq,
+            head: link.head(),
+            keyed: link.is_keyed(),
+            after,
+            first_place: place.clone(),
+            last_place: String::new(),
+            unvouched: None,
+        });
+        if self.standard.unkeyed_until.iter().any(is_its_hash) {
+            chain.unvouched = None;
+        } else if !link.is_keyed() && !self.standard.secrets.is_empty() {
+            chain.unvouched.get_or_insert_with(|| unkeyed(&place, link.seq));
+        }
+        (chain.head, chain.last_place) = (link.head(), place);
+    }
+
+    fn look_for_missing(&mut self, link: &Link, lines: &Lines) {
+        if let (Some(fault), Some((id, instead))) = (&mut self.fault, &self.missing)
+            && (link.id, Some(link.seq)) == (id, fault.record)
+        {
+            fault.kind = Kind::Moved;
+            fault.message = format!(
+                "records were moved: number {instead} stands here, and {}, which comes before it, at {}",
+                link.seq,
+                lines.place()
+            );
+            self.missing = None;
+        }
+    }
+
+    /// What shows only once all is read.
+    fn fault_of_the_whole(&mut self) -> Option<Fault> {
+        if let Some(fault) = self.chains.values_mut().find_map(|chain| chain.unvouched.take()) {
+            return Some(fault);
+        }
+        let Some((_, last)) = self.chains.last() else {
+            let message = "there are no records".into();
+            return Some(Fault { kind: Kind::Empty, place: String::new(), record: None, message });
+        };
+        let head = self.unseen_heads.first()?;
+        let message = format!("no record has the hash {head}, so the end was cut off or the chain was written anew");
+        Some(Fault { kind: Kind::Removed, place: last.last_place.clone(), record: None, message })
+    }
+}
+
+impl Fault {
+    fn new(kind: Kind, place: &str, record: u64, message: String) -> Self {
+        Self { kind, place: place.into(), record: Some(record), message }
+    }
+}
+
+fn read_notice(line: &[u8]) -> Option<Break> {
+    let notice: Notice = serde_json::from_slice(line).ok()?;
+    [RESUMED, STARTED].contains(&notice.event.as_str()).then_some(notice.extra)
+}
+
+/// Whether the line is the start of a JSON object that never ends, so that no reader can take it for a record. A
+/// power loss may add zero bytes.
+fn is_cut_off(line: &[u8]) -> bool {
+    let length = line.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1);
+    let text = line.get(..length).unwrap_or_default();
+    let is_unfinished = |text: &[u8]| serde_json::from_slice::<IgnoredAny>(text).is_err_and(|error| error.is_eof());
+    // A number that breaks off after its sign or its point counts as wrong, and not as unfinished.
+    text.is_empty() || (text.starts_with(b"{") && (is_unfinished(text) || is_unfinished(&[text, b"0"].concat())))
 }
 
 fn no_record(place: String) -> Fault {
     let message = "this line was added, or changed past reading: it is no linked record".into();
-    Fault { kind: "added", place, record: None, message }
+    Fault { kind: Kind::Added, place, record: None, message }
+}
+
+fn removed(place: &str, first: u64, last: u64) -> Fault {
+    let which = if first == last { format!("record {first} was") } else { format!("records {first} to {last} were") };
+    Fault::new(Kind::Removed, place, first, format!("{which} removed before this line"))
+}
+
+fn replaced(chain: &Chain) -> Fault {
+    let message = format!("record {} was changed: it is not the one that the next was linked to", chain.head.seq);
+    Fault::new(Kind::Changed, &chain.last_place, chain.head.seq, message)
+}
+
+fn unkeyed(place: &str, seq: u64) -> Fault {
+    let message = format!(
+        "record {seq} is not keyed, so anyone may have written it; if the trail began before the secret was set, \
+         give the head of that time with --unkeyed-until"
+    );
+    Fault::new(Kind::Unkeyed, place, seq, message)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::is_cut_off;
+
+    #[test]
+    fn a_record_counts_as_cut_off_at_every_byte_but_its_last() {
+        let record = r#"{"id":"é\u0001\"","a":[true,null,-1.5e+3,{}],"extra":{"b":false}}"#.as_bytes();
+        for length in 1..=record.len() {
+            assert_eq!(is_cut_off(&record[..length]), length < record.len(), "{length}");
+            assert_eq!(is_cut_off(&[&record[..length], b"\0\0"].concat()), length < record.len(), "{length}");
+        }
+    }
 }

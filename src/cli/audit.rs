@@ -1,14 +1,16 @@
 //! `audit`: finds records, and checks the hash chain.
 
+mod verify;
+
 use std::io::{self, BufWriter, IsTerminal, Write};
 
 use jiff::Timestamp;
-use serde_json::json;
 
-use super::output::{self, count, plain};
+use self::verify::VerifyArgs;
+use super::output::{count, plain};
 use super::records::{Records, with_progress};
-use super::{Failure, Global, Outcome};
-use crate::audit::{self, Secrets, Stored, Verdict};
+use super::{Global, Outcome};
+use crate::audit::Stored;
 use crate::review::{Search, moment};
 
 const COLUMNS: [&str; 14] = [
@@ -35,13 +37,7 @@ pub(super) enum Audit {
     /// Find records, oldest first. Each filter is repeatable, and a final `*` matches any ending
     Search(Box<SearchArgs>),
     /// Check that no record was changed, removed, added or moved
-    Verify {
-        #[command(flatten)]
-        records: Records,
-        /// The hash of a head that was kept elsewhere, which must be among the records (repeatable)
-        #[arg(long = "head", value_name = "HASH")]
-        heads: Vec<String>,
-    },
+    Verify(VerifyArgs),
 }
 
 #[derive(Debug, clap::Args)]
@@ -95,24 +91,7 @@ impl Audit {
     pub(super) fn run(self, global: &Global) -> Outcome {
         match self {
             Self::Search(search) => search.run(global),
-            Self::Verify { records, heads } => {
-                // Without a config, an unkeyed chain can still be checked.
-                let secrets = match global.config.exists() {
-                    true => global.even_if_broken()?.audit.secrets,
-                    false => Some(Secrets::default()),
-                };
-                let secrets =
-                    secrets.ok_or_else(|| Failure::Failed("the `secret` of `[audit]` cannot be read".into()))?;
-                let files = records.find(global)?;
-                let verdict = with_progress(&files, |_| audit::verify(&files, &secrets, &heads))?;
-                match global.json {
-                    true => output::json(
-                        &json!({ "intact": verdict.fault.is_none(), "fault": verdict.fault, "chains": verdict.chains, "torn": verdict.torn }),
-                    )?,
-                    false => print_verdict(&verdict)?,
-                }
-                Ok(verdict.fault.is_none())
-            }
+            Self::Verify(verify) => verify.run(global),
         }
     }
 }
@@ -225,24 +204,4 @@ fn csv_cell(text: &str) -> String {
     };
     let text: String = plain(text).split_inclusive(';').map(guard).collect();
     if text.contains([',', '"', ';']) { format!("\"{}\"", text.replace('"', "\"\"")) } else { text }
-}
-
-fn print_verdict(verdict: &Verdict) -> io::Result<()> {
-    let mut out = io::stdout().lock();
-    if let Some(fault) = &verdict.fault {
-        return writeln!(out, "{}: {}", plain(&fault.place), plain(&fault.message));
-    }
-    for chain in &verdict.chains {
-        let (head, kind) = (&chain.head, if chain.keyed { "keyed" } else { "unkeyed" });
-        writeln!(
-            out,
-            "intact: records {} to {} of the {kind} chain {}\n  head {}",
-            chain.from, head.seq, head.id, head.hash
-        )?;
-        if chain.from > 1 {
-            writeln!(out, "  the {} before them are not in these files", count(chain.from as usize - 1, "record"))?;
-        }
-    }
-    verdict.torn.iter().try_for_each(|place| writeln!(out, "{}: a line that a crash cut off", plain(place)))?;
-    if verdict.chains.is_empty() { writeln!(out, "there are no records") } else { Ok(()) }
 }

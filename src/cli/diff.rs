@@ -9,7 +9,6 @@ use crate::config::Config;
 use crate::manage::file_ledger;
 use crate::review::{Difference, diff};
 use crate::source::Files;
-use crate::store::Ledger;
 
 const NO_DIFFERENCE: &str = "Nobody gains or loses anything.";
 
@@ -27,8 +26,7 @@ pub(super) struct Diff {
 impl Diff {
     pub(super) fn run(self, global: &Global) -> Outcome {
         let (old, new) = (Config::review(&self.old, Files::default())?, Config::review(&self.new, Files::default())?);
-        let keys = Ledger::joined(file_ledger(&new)?, file_ledger(&old)?).keys;
-        let differences = diff(&old, &new, &keys);
+        let differences = diff((&old, &file_ledger(&old)?), (&new, &file_ledger(&new)?));
         match (global.json, self.markdown) {
             (true, _) => output::json(&differences)?,
             (_, true) if !differences.is_empty() => markdown(&differences)?,

@@ -74,7 +74,7 @@ impl Init {
         let made =
             file.write_all(self.config(&starter, needs_secret).as_bytes()).map_err(Failure::from).and_then(|()| {
                 let config = global.review()?;
-                if !needs_secret && !config.apis.iter().any(|api| api.imports_secret) {
+                if !needs_secret && !config.apis.iter().any(|api| api.imported_secret.is_some()) {
                     needs_secret = true;
                     fs::write(&global.config, self.config(&starter, needs_secret))?;
                 }

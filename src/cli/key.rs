@@ -143,6 +143,7 @@ fn revoke(config: &Config, id: &str, as_json: bool) -> Result<(), Failure> {
         manage::revoke(config, &Revocation::new(Revoked::Key, &key.id), Some(&key), Author::Operator)?;
     }
     note_if_unrecorded(config);
+    note_if_unfollowed(config);
     match as_json {
         true => output::json(&json!({ "id": key.id, "user": key.user, "revoked": true }))?,
         false => writeln!(
@@ -210,6 +211,13 @@ fn import(
 pub(super) fn note_if_unrecorded(config: &Config) {
     if config.audit.file.is_none() {
         eprintln!("note: with no `[audit] file`, only a gateway that is running now records this, and not who did it");
+    }
+}
+
+/// A revocation in the wrong store, as under a mistyped `prefix`, would otherwise look like any other.
+pub(super) fn note_if_unfollowed(config: &Config) {
+    if let Some(store) = config.cluster.as_ref().filter(|store| store.is_followed() == Ok(false)) {
+        eprintln!("warning: no running gateway follows the store `{}`; check `[cluster]` if one should", store.name());
     }
 }
 

@@ -30,7 +30,7 @@ impl Replay {
             replay.groups().filter(|group| group.change != Turn::NowCovered).map(|group| group.count).sum();
         let unjudged = replay.unjudged.values().fold(0_u64, |sum, count| sum.saturating_add(*count));
         // A replay that could judge nothing has shown nothing.
-        let is_same = differing == 0 && (replay.judged > 0 || unjudged == 0);
+        let is_same = differing == 0 && replay.judged > 0;
         if global.json {
             let groups: Vec<_> = replay.groups().collect();
             output::json(&json!({

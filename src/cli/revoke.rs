@@ -1,28 +1,43 @@
-//! `revoke`: shuts out a token or a whole user.
+//! `revoke`: shuts out a token, a client certificate or a whole user.
 
 use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use jiff::Timestamp;
 
-use super::key::note_if_unrecorded;
+use super::key::{note_if_unfollowed, note_if_unrecorded};
 use super::{Failure, Global, Outcome, output};
+use crate::config::Config;
+use crate::identity::{KEY_PREFIX, certificate_id};
 use crate::manage::{self, Author, expiry};
-use crate::store::{Revocation, Revoked};
+use crate::source::Files;
+use crate::store::{KeyHash, Revocation, Revoked};
 
 #[derive(Debug, clap::Subcommand)]
 pub(super) enum Revoke {
     /// Refuse every credential in this name, from any source, until that is lifted
-    User { name: String },
+    User {
+        /// The name that audit records show, in any case
+        name: String,
+    },
     /// Refuse one token or client certificate
     Token {
-        /// Its `jti` or SHA-256 fingerprint, as `extra.caller.token_id` of an audit record has it
-        id: String,
+        /// A token's `jti`, or the `extra.caller.token_id` of an audit record
+        #[arg(required_unless_present = "certificate")]
+        id: Option<String>,
+        /// The PEM file of a client certificate
+        #[arg(long, value_name = "FILE", conflicts_with = "id")]
+        certificate: Option<PathBuf>,
         /// When it expires anyway, so that the revocation can be forgotten: `12h`, a date or a timestamp
         #[arg(long, value_name = "WHEN", value_parser = expiry)]
         until: Option<Timestamp>,
     },
-    /// Let a user in again. Credentials from before the revocation stay refused
-    Lift { name: String },
+    /// Let a user in again. Credentials from before the revocation stay refused, and so do those with no time of issue
+    Lift {
+        /// The name that `revoke list` shows
+        name: String,
+    },
     /// List the users and tokens that are revoked
     List,
 }
@@ -30,52 +45,77 @@ pub(super) enum Revoke {
 impl Revoke {
     pub(super) fn run(self, global: &Global) -> Outcome {
         let config = global.even_if_broken()?;
-        let in_force = || {
-            let mut all = manage::ledger(&config)?.revocations;
-            let lifted: Vec<_> =
-                all.iter().filter(|one| one.lifted.is_some()).map(|one| (one.name.to_lowercase(), one.at)).collect();
-            all.retain(|one| match one.kind {
-                Revoked::Key => false,
-                Revoked::Token => one.until.is_none_or(|until| until > Timestamp::now()),
-                Revoked::User => !lifted.iter().any(|(name, at)| *name == one.name.to_lowercase() && *at >= one.at),
-            });
-            Ok::<_, Failure>(all)
+        let changes = match self {
+            Self::User { name } => vec![Revocation::new(Revoked::User, name.trim())],
+            Self::Token { id, certificate, until } => {
+                let id = match certificate {
+                    Some(path) => id_of_certificate(&path).map_err(Failure::Failed)?,
+                    None => checked_id(&config, id.unwrap_or_default().trim())?,
+                };
+                vec![Revocation { until, ..Revocation::new(Revoked::Token, &id) }]
+            }
+            Self::Lift { name } => lifts(&config, &name)?,
+            Self::List => return list(&config, global.json).map(|()| true),
         };
-        let revocation = match self {
-            Self::User { name } => Revocation::new(Revoked::User, &name),
-            Self::Token { id, .. } if id.starts_with("eyJ") && id.contains('.') => {
-                return Err(Failure::Usage(
-                    "this is a token; give its `jti`, or revoke its user if it has none".into(),
-                ));
-            }
-            Self::Token { id, until } => Revocation { until, ..Revocation::new(Revoked::Token, &id) },
-            Self::Lift { name } => {
-                let of_user =
-                    |one: &Revocation| one.kind == Revoked::User && one.name.to_lowercase() == name.to_lowercase();
-                let last = in_force()?.into_iter().filter(of_user).max_by_key(|one| one.at);
-                let last = last.ok_or_else(|| Failure::Failed(format!("the user `{name}` is not revoked")))?;
-                Revocation { lifted: Some(Timestamp::now()), ..last }
-            }
-            Self::List if global.json => return Ok(output::json(&in_force()?).map(|()| true)?),
-            Self::List => {
-                let time = |time: Option<Timestamp>| time.map(|time| format!("{time:.0}")).unwrap_or_default();
-                let row = |one: Revocation| [one.kind.as_str().into(), one.name, time(Some(one.at)), time(one.until)];
-                return Ok(output::table(["KIND", "NAME", "SINCE", "UNTIL"], in_force()?.into_iter().map(row))
-                    .map(|()| true)?);
-            }
-        };
-        if revocation.name.trim().is_empty() {
+        let Some(last) = changes.last().filter(|last| !last.name.is_empty()) else {
             return Err(Failure::Usage("the name is empty".into()));
-        }
-        manage::revoke(&config, &revocation, None, Author::Operator)?;
+        };
+        changes.iter().try_for_each(|change| manage::revoke(&config, change, None, Author::Operator))?;
         note_if_unrecorded(&config);
-        let state = if revocation.lifted.is_some() { "may use new credentials again" } else { "is revoked" };
+        note_if_unfollowed(&config);
+        let state = if last.is_lift() { "may use new credentials again" } else { "is revoked" };
         match global.json {
-            true => output::json(&revocation)?,
-            false => {
-                writeln!(io::stdout(), "the {} {} {state}", revocation.kind.as_str(), output::plain(&revocation.name))?
-            }
+            true => output::json(last)?,
+            false => writeln!(io::stdout(), "the {} {} {state}", last.kind.as_str(), output::plain(&last.name))?,
         }
         Ok(true)
     }
+}
+
+/// Anything else that is taken for a token's id would revoke nothing, and might write a secret to the audit trail.
+fn checked_id(config: &Config, id: &str) -> Result<String, Failure> {
+    let (keys, hash) = (manage::ledger(config).unwrap_or_default().keys, KeyHash::of(id));
+    let is_fingerprint = id.split(':').filter(|part| part.len() == 2).count() >= 15;
+    let is_file = Path::new(id).is_file() || [".pem", ".crt", ".cer"].iter().any(|ending| id.ends_with(ending));
+    let mistake = if id.contains("eyJ") && id.contains('.') {
+        "this is a token; give its `jti`, or revoke its user if it has none"
+    } else if id.starts_with(KEY_PREFIX) || keys.iter().any(|key| key.id == id || key.hash == hash) {
+        "this is an API key; use `scopegate key revoke`"
+    } else if is_fingerprint || is_file || id.starts_with("-----BEGIN") {
+        "this is not a token's id; a certificate is revoked with `--certificate FILE`"
+    } else {
+        return Ok(id.into());
+    };
+    Err(Failure::Usage(mistake.into()))
+}
+
+fn id_of_certificate(path: &Path) -> Result<String, String> {
+    let pem = Files::default().read_secret(path).map_err(|error| error.to_string())?;
+    certificate_id(&pem).map_err(|cause| format!("`{}`: {cause}", path.display()))
+}
+
+/// Each revocation is lifted by name and time, so that a wrong clock never lets a lift undo a later one.
+fn lifts(config: &Config, name: &str) -> Result<Vec<Revocation>, Failure> {
+    let (ledger, user) = (manage::ledger(config)?, Revoked::User.fold(name));
+    let of_user = ledger.in_force().filter(|one| one.kind == Revoked::User && one.kind.fold(&one.name) == user);
+    let of_user: Vec<_> = of_user.cloned().collect();
+    let Some(latest) = of_user.iter().map(|one| one.at).max() else {
+        return Err(Failure::Failed(format!("the user `{}` is not revoked", output::plain(name))));
+    };
+    // Credentials give their time in seconds, so one from the second of the revocation would stay refused.
+    if latest.as_second() == Timestamp::now().as_second() {
+        std::thread::sleep(Duration::from_secs(1));
+    }
+    Ok(of_user.into_iter().map(|one| Revocation { lifted: Some(Timestamp::now()), ..one }).collect())
+}
+
+fn list(config: &Config, as_json: bool) -> Result<(), Failure> {
+    let ledger = manage::ledger(config)?;
+    let all: Vec<_> = ledger.in_force().filter(|one| one.kind != Revoked::Key).collect();
+    if as_json {
+        return Ok(output::json(&all)?);
+    }
+    let time = |time: Option<Timestamp>| time.map(|time| format!("{time:.0}")).unwrap_or_default();
+    let row = |one: &Revocation| [one.kind.as_str().into(), one.name.clone(), time(Some(one.at)), time(one.until)];
+    Ok(output::table(["KIND", "NAME", "SINCE", "UNTIL"], all.into_iter().map(row))?)
 }

@@ -100,6 +100,7 @@ fn ask_history(
         last = Some(why_nobody);
         for holder in holders {
             let key = (holder.kind, holder.name.clone(), holder.roles.clone(), holder.restriction.clone());
+            let end = holder.expires.map_or(end, |expires| expires.min(end));
             let periods = &mut rows.entry(key).or_insert(Row { holder, periods: Vec::new() }).periods;
             let start = periods.pop_if(|(_, earlier_end)| *earlier_end == start).map_or(start, |(start, _)| start);
             periods.extend((from < until).then_some((start, end)));

@@ -1,20 +1,25 @@
 //! The `[apis.NAME]` tables.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use aws_lc_rs::digest::{SHA256, digest};
 use http::HeaderName;
+use secrecy::ExposeSecret;
+use serde_json::json;
 
 use super::pack::{Habits, Pack};
 use super::sources::{Offered, Sources};
 use super::{ErrorBody, Loader, Purpose, audit, import, ingress_lint, lint, policy, routes, upstream};
 use crate::audit::Settings;
+use crate::caller::ScopeUse;
 use crate::gate::Gate;
-use crate::identity::{Accepted, Carriers, KeyUse};
+use crate::identity::{Accepted, Carriers, ClaimMap, KeyUse};
 use crate::policy::{Context, Definition, Policy};
 use crate::products::Imported;
 use crate::route::{Access, CanonicalPath, Route, Routes, Traits};
 use crate::source::toml::Table;
-use crate::source::{Located, Place, Report, Source};
+use crate::source::{Located, Place, Report, Source, hex};
 use crate::upstream::{Login, Upstream};
 
 /// The name of the API behind `[admin]`.
@@ -32,6 +37,10 @@ pub(crate) struct Api {
     pub(crate) upstream: Option<Arc<Upstream>>,
     /// Request headers that the product would take for more than they are, in lower case.
     pub(crate) strip_headers: Vec<String>,
+    pub(crate) strip_cookies: Vec<String>,
+    /// Whether the upstream gets the caller's groups, and the caller's credential. An ingress needs no `upstream`.
+    pub(crate) forwards_groups: bool,
+    pub(crate) forwards_credential: bool,
     pub(crate) method_header: Option<HeaderName>,
     pub(crate) route_parameter: Option<String>,
     pub(crate) splits_at_semicolons: bool,
@@ -42,9 +51,13 @@ pub(crate) struct Api {
     pub(crate) cors_origins: Vec<String>,
     /// Browsers are sent to sign in, and their cookie is a credential.
     pub(crate) signs_in: bool,
+    /// Unless the config says otherwise, an ingress may add the upstream's credential to whatever it forwards.
+    pub(crate) ingress_adds_credential: bool,
+    /// Each source of tokens, with [`Self::reading_of`] it.
+    readings: Vec<(String, String)>,
     pub(crate) has_import: bool,
-    /// What the import brought besides policy, which `convert` must not lose.
-    pub(crate) imports_secret: bool,
+    /// What the import brought besides policy, which `convert` must not lose. Of the secret, only a digest.
+    pub(crate) imported_secret: Option<String>,
     pub(super) imported_audience: Option<String>,
     pub(super) pack_source: Option<Arc<Source>>,
 }
@@ -70,7 +83,8 @@ impl Api {
         let mut imported = imported.unwrap_or_else(|| Imported { policy, ..Imported::default() });
         let mut definition = std::mem::take(&mut imported.policy);
         let product_files = definition.roles.iter().map(|role| role.name.place.file().to_owned()).collect();
-        let (imports_secret, imported_audience) = (imported.secret.is_some(), imported.audience.clone());
+        let imported_secret = imported.secret.as_ref().map(|secret| short_digest(secret.expose_secret()));
+        let imported_audience = imported.audience.clone();
         audit::widen(audit, &imported, &mut loader.report);
 
         habits.read(&mut table, &mut loader.report);
@@ -87,7 +101,7 @@ impl Api {
 
         let mut api = Self::new(name, (definition, routes, habits), sources, accepted, &mut loader.report);
         (api.gate.carried_column, api.upstream) = (carried_column.map(String::from), upstream.map(Arc::new));
-        (api.imports_secret, api.imported_audience, api.pack_source) = (imports_secret, imported_audience, pack_source);
+        (api.imported_secret, api.imported_audience, api.pack_source) = (imported_secret, imported_audience, pack_source);
         api.has_import = has_import;
         api.read_serving(&mut table, offered, loader);
         table.finish(&mut loader.report);
@@ -128,6 +142,12 @@ impl Api {
         api
     }
 
+    /// A short name for which tokens of this source are taken, and which claims give the caller. Records carry it, so
+    /// that `replay` knows when a config would have made another caller of the same token.
+    pub(crate) fn reading_of(&self, source: &str) -> Option<&str> {
+        self.readings.iter().find(|(name, _)| name == source).map(|(_, reading)| reading.as_str())
+    }
+
     pub(crate) fn is_shadow(&self) -> bool {
         self.gate.shadow.is_some()
     }
@@ -151,6 +171,7 @@ impl Api {
         let needed = routes.iter().flat_map(|route| route.permissions().chain(route.further_permissions()));
         let context =
             Context { own_sources: sources.own.clone(), needed: needed.map(|name| name.value.clone()).collect() };
+        let secret_header = habits.secret_header.as_ref().map(ToString::to_string);
         let gate = Gate {
             name: name.value,
             hosts: Vec::new(),
@@ -164,11 +185,15 @@ impl Api {
         Self {
             gate,
             place: name.place,
+            readings: readings(&sources, &accepted),
             sources,
             accepted,
             carriers: habits.carriers,
             upstream: None,
-            strip_headers: habits.strip_headers,
+            strip_headers: habits.strip_headers.into_iter().chain(secret_header).collect(),
+            strip_cookies: habits.strip_cookies,
+            forwards_groups: true,
+            forwards_credential: false,
             method_header: habits.method_header,
             route_parameter: habits.route_parameter,
             splits_at_semicolons: habits.splits_at_semicolons,
@@ -176,8 +201,9 @@ impl Api {
             error_body: habits.error_body,
             cors_origins: Vec::new(),
             signs_in: false,
+            ingress_adds_credential: true,
             has_import: false,
-            imports_secret: false,
+            imported_secret: None,
             imported_audience: None,
             pack_source: None,
         }
@@ -194,10 +220,20 @@ impl Api {
         self.gate.prefix = named.map(|prefix| prefix.value).unwrap_or_default();
         self.max_body = loader.size(table, "max_body").unwrap_or(self.max_body);
 
+        let mut flag = |key| table.get(key)?.as_flag();
+        self.forwards_groups = flag("forward_groups").unwrap_or(true);
+        self.forwards_credential = flag("forward_credential").unwrap_or(false);
+        self.ingress_adds_credential = table.flag("ingress_adds_credential", &mut loader.report).unwrap_or(true);
         let modes = [("enforce", false), ("shadow", true)];
         if let Some(item) = table.get("mode").filter(|item| item.choice(&modes, &mut loader.report) == Some(true)) {
             let message = format!("the API `{}` is in shadow mode: its policy is not enforced", self.gate.name);
             loader.report.warn(&item.place(), message);
+            if loader.has_ingress && self.ingress_adds_credential {
+                loader
+                    .report
+                    .warn(&item.place(), "forward-auth enforces the policy all the same")
+                    .help("if the ingress adds no credential for the upstream, set `ingress_adds_credential = false`");
+            }
             let any_route = |pattern| Route {
                 pattern: item.place().holding(pattern),
                 access: Access::Closed,
@@ -222,6 +258,22 @@ impl AsRef<Gate> for Api {
     fn as_ref(&self) -> &Gate {
         &self.gate
     }
+}
+
+/// Whether scopes grant or limit is left out, since a record holds the scopes either way.
+fn readings(sources: &Sources, accepted: &Accepted) -> Vec<(String, String)> {
+    let reading = |source: &str| {
+        let claims = ClaimMap { scope_use: ScopeUse::Grant, ..accepted.claims_of(source)?.clone() };
+        let of_issuer = accepted.issuer(source).map(|issuer| (Some(&issuer.issuer), &issuer.audiences));
+        let inquirer = accepted.inquirer(source);
+        let (issuer, audiences) = of_issuer.or(inquirer.map(|found| (found.issuer.as_ref(), &found.audiences)))?;
+        Some(short_digest(&json!([issuer, BTreeSet::from_iter(audiences), claims.to_string()]).to_string()))
+    };
+    sources.accepted.iter().filter_map(|source| Some((source.value.clone(), reading(source)?))).collect()
+}
+
+fn short_digest(text: &str) -> String {
+    hex(digest(&SHA256, text.as_bytes()).as_ref().get(..4).unwrap_or_default())
 }
 
 fn host_name(text: &str) -> Result<String, String> {

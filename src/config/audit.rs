@@ -1,5 +1,7 @@
 //! The `[audit]` table.
 
+use std::path::Path;
+
 use secrecy::ExposeSecret;
 
 use super::Loader;
@@ -7,14 +9,17 @@ use crate::audit::{Secrets, Settings};
 use crate::products::Imported;
 use crate::route::Category;
 use crate::source::Report;
-use crate::source::toml::Table;
+use crate::source::toml::{Item, Table};
 use crate::upstream::{Endpoint, Trust};
 
 const MAX_RECORDED_BODY: usize = 1 << 20;
+/// A command must know these for what they are, or it would print its records.
+const STANDARD_OUTPUT: [&str; 4] = ["-", "/dev/stdout", "/dev/fd/1", "/proc/self/fd/1"];
 
 pub(super) fn read(mut table: Table, loader: &mut Loader) -> Settings {
-    let file = table.string("file", &mut loader.report).filter(|file| file.value != "-").map(|file| loader.path(&file));
-    let beside = file.as_ref().filter(|file| !file.starts_with("/dev")).map(|file| file.with_extension("history"));
+    let file = table.string("file", &mut loader.report);
+    let file = file.filter(|file| !STANDARD_OUTPUT.contains(&file.value.as_str())).map(|file| loader.path(&file));
+    let beside = file.as_ref().filter(|file| !is_device(file)).map(|file| file.with_extension("history"));
     let history = table.string("history", &mut loader.report).map(|folder| loader.path(&folder)).or(beside);
     let mut settings = Settings { file, history, ..Settings::default() };
     if let Some(item) = table.get("categories") {
@@ -27,10 +32,7 @@ pub(super) fn read(mut table: Table, loader: &mut Loader) -> Settings {
         settings.url = loader.report.take(&url.place, Endpoint::new(url.expose_secret(), &trust));
     }
     if let Some(item) = table.get("secret") {
-        let secrets: Vec<_> = item.list().into_iter().map(|item| loader.long_secret(item)).collect();
-        let has_first = secrets.first().is_none_or(Option::is_some);
-        settings.secrets =
-            has_first.then(|| Secrets::new(secrets.iter().flatten().map(|secret| secret.expose_secret())));
+        settings.secrets = read_secrets(item, loader);
     }
     settings.max_size = loader.size(&mut table, "max_size").map(|size| size as u64);
     settings.keep = loader.duration(&mut table, "keep");
@@ -50,6 +52,21 @@ pub(super) fn read(mut table: Table, loader: &mut Loader) -> Settings {
     fault.map(|fault| loader.report.error(table.place(), fault));
     table.finish(&mut loader.report);
     settings
+}
+
+/// `None` if the one that signs cannot be read here.
+fn read_secrets(item: Item, loader: &mut Loader) -> Option<Secrets> {
+    let place = item.place();
+    let secrets: Vec<_> = item.list().into_iter().map(|item| loader.long_secret(item)).collect();
+    if secrets.is_empty() {
+        loader.report.error(&place, "`secret` names no secret; leave it out for an unkeyed chain");
+    }
+    secrets.first()?.as_ref()?;
+    Some(Secrets::new(secrets.iter().flatten().map(|secret| secret.expose_secret())))
+}
+
+fn is_device(path: &Path) -> bool {
+    (path.starts_with("/dev") && !path.starts_with("/dev/shm")) || path.starts_with("/proc")
 }
 
 /// An import adds to what is audited, and never takes from it.

@@ -16,6 +16,11 @@ const SECRETS: [(&str, bool, &[&str]); 6] = [
     ("cluster", false, &["redis", "password"]),
 ];
 
+/// Whether this key of a top-level table, or of its table for a name, takes a secret.
+pub(crate) fn holds_secret(table: &str, key: &str) -> bool {
+    SECRETS.iter().any(|(section, _, keys)| *section == table && keys.contains(&key))
+}
+
 /// The config with the policy of the `only` API, or of each that has an import, written out. Also returns what the
 /// operator must be told.
 pub(crate) fn convert(config: &Config, only: Option<&Api>) -> Option<(String, Vec<String>)> {
@@ -27,7 +32,7 @@ pub(crate) fn convert(config: &Config, only: Option<&Api>) -> Option<(String, Ve
             write_out(api, table);
             converted_any = true;
         }
-        if api.imports_secret && !table.contains_key("import") {
+        if api.imported_secret.is_some() && !table.contains_key("import") {
             table.entry("secret").or_insert(value(""));
         }
     }
@@ -66,6 +71,10 @@ pub(crate) fn archive(config: &Config) -> Option<Vec<(String, String)>> {
         for url in tables(&mut document, section).filter_map(|(_, table)| table.get_mut(key)) {
             *url = value(url.as_str()?.split('?').next()?);
         }
+    }
+    // Of `[audit]`, only what was recorded is of use later.
+    if let Some(audit) = document.get_mut("audit").and_then(as_table) {
+        audit.retain(|key, _| key == "categories");
     }
     move_secrets(&mut document);
     files.push(("scopegate.toml".into(), document.to_string()));

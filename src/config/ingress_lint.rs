@@ -16,6 +16,10 @@ pub(super) fn lint(api: &Api, report: &mut Report) {
         report.warn(&api.place, message).help(HELP);
         return;
     }
+    if let Some(header) = &api.method_header {
+        let message = format!("forward-auth denies each request of `{name}` that names its method in `{header}`");
+        report.warn(&api.place, message).help(HELP);
+    }
     let open = || api.gate.routes.iter().filter(|route| !matches!(route.access, Access::Closed));
     let (denied, others): (Vec<_>, Vec<_>) = open().partition(|route| needs_proxy(route, products::handler));
     if !denied.is_empty() {
@@ -42,14 +46,6 @@ pub(super) fn lint(api: &Api, report: &mut Report) {
             role.name.value
         );
         report.warn(&filter.place, message).help(HELP);
-    }
-
-    let is_screened =
-        |route: &&Route| route.traits.handler.is_some() && route.pattern.methods.fit(&http::Method::POST).is_some();
-    let screened: Vec<_> = others.iter().copied().filter(is_screened).collect();
-    if !screened.is_empty() {
-        let message = format!("forward-auth is shown no body, so it does not screen those of {}", list(&screened));
-        report.warn(&api.place, message).help(HELP);
     }
 }
 

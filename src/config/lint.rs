@@ -4,9 +4,9 @@ use foldhash::{HashMap, HashSet};
 use http::Method;
 
 use super::{Api, Config};
-use crate::caller::{KEYS, UPSTREAM};
+use crate::caller::{CERTIFICATES, KEYS, UPSTREAM};
 use crate::filter::Filter;
-use crate::policy::{Holder, Policy, Role, covers};
+use crate::policy::{Assignment, Holder, Policy, Role, covers};
 use crate::route::{Access, Category, Route};
 use crate::source::{Located, Report, closest};
 use crate::store::KeyRecord;
@@ -48,6 +48,7 @@ pub(super) fn lint(api: &Api, product_files: &HashSet<String>, report: &mut Repo
     permissions(policy, &routes, product_files, report);
     cancelled_grants(policy, report);
     side_doors(api, report);
+    open_to_every_pod(api, report);
     likely_slips(policy, report);
     let limited = policy.definition().roles.iter().find(|role| role.confine.is_some() || role.narrows());
     for route in &routes {
@@ -259,6 +260,21 @@ fn cancelled_grants(policy: &Policy, report: &mut Report) {
     }
 }
 
+/// Any pod can get a token for any audience, so with TokenReview "everyone" is far more than it seems.
+fn open_to_every_pod(api: &Api, report: &mut Report) {
+    let Some(cluster) = api.sources.accepted.iter().find(|source| api.accepted.is_token_review(source)) else { return };
+    let assignments = &api.gate.policy.definition().assignments;
+    if let Some(open) = assignments.iter().find(|assignment| is_for_everyone(assignment)) {
+        report
+            .warn(&open.place, format!("every pod of `{}` can hold the role `{}`", cluster.value, open.role))
+            .help("say with `from` whose callers are meant");
+    }
+}
+
+fn is_for_everyone(assignment: &Assignment) -> bool {
+    assignment.from.is_none() && assignment.holder == Holder::Everyone
+}
+
 /// Callers from a source whose names the roles do not mean get none of their limits.
 fn side_doors(api: &Api, report: &mut Report) {
     let policy = &api.gate.policy;
@@ -285,7 +301,14 @@ fn side_doors(api: &Api, report: &mut Report) {
         let help = format!(
             "if they are the same people, write `same_users = {joined:?}`; if not, a role's `from` names users of another source"
         );
-        if let Some(role) = limited {
+        let is_named = definition.assignments.iter().any(|assignment| assignment.from.as_ref() == Some(&source.value));
+        // These bring no roles or scopes and get no default role, so they have only what the policy gives them.
+        let brings_rights = source.value != CERTIFICATES && !api.accepted.is_token_review(source);
+        let asks_nothing = |route: &Route| {
+            matches!(&route.access, Access::Guarded { all, any } if all.is_empty() && any.is_empty())
+        };
+        let is_open = definition.assignments.iter().any(is_for_everyone) || api.gate.routes.iter().any(asks_nothing);
+        if let Some(role) = limited.filter(|_| brings_rights || is_open) {
             report
                 .warn(
                     &source.place,
@@ -296,7 +319,7 @@ fn side_doors(api: &Api, report: &mut Report) {
                 )
                 .also(&role.name.place, "this role")
                 .help(help);
-        } else if source.value != UPSTREAM && by_name().next().is_some() {
+        } else if source.value != UPSTREAM && by_name().next().is_some() && !is_named {
             report
                 .warn(
                     &source.place,

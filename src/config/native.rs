@@ -8,7 +8,7 @@ use crate::filter::Text;
 use crate::policy::{Assignment, Definition, Grant, Holder, Role, spell_duration};
 
 /// The keys of an API's table that [`spell`] can give.
-pub(super) const POLICY_KEYS: [&str; 13] = [
+pub(crate) const POLICY_KEYS: [&str; 13] = [
     "default_role",
     "guest_role",
     "loose_names",

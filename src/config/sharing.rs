@@ -8,7 +8,8 @@ use super::Loader;
 use super::sources::Offered;
 use crate::identity::{Issuer, OpenId, Seal};
 use crate::source::toml::Table;
-use crate::store::ClusterSettings;
+use crate::store::{ClusterSettings, Login};
+use crate::upstream::certificates;
 
 /// How browsers sign in.
 #[derive(Debug)]
@@ -69,24 +70,34 @@ fn read_provider(table: &mut Table, offered: &mut Offered, loader: &mut Loader) 
 }
 
 pub(super) fn read_cluster(mut table: Table, loader: &mut Loader) -> ClusterSettings {
-    let url = table.require("redis", &mut loader.report).and_then(|item| loader.secret(item));
-    let password = table.get("password").map(|item| loader.secret(item).map(|secret| secret.value));
-    let [ca_file, copy] =
-        ["ca_file", "copy"].map(|key| table.string(key, &mut loader.report).map(|file| loader.path(&file)));
     let settings = ClusterSettings {
-        url: url.as_ref().filter(|_| !matches!(password, Some(None))).map(|url| url.value.clone()),
-        password: password.flatten(),
-        ca_file,
+        login: read_login(&mut table, loader),
         prefix: table.string("prefix", &mut loader.report).map_or("scopegate".into(), |prefix| prefix.value),
         max_stale: loader.duration(&mut table, "max_stale").unwrap_or(Duration::from_secs(3600)),
-        copy,
+        copy: table.string("copy", &mut loader.report).map(|file| loader.path(&file)),
     };
-    if settings.max_stale < Duration::from_secs(1) {
-        loader.report.error(table.place(), "`max_stale` is 1s at least");
-    }
-    if let Some(url) = url.filter(|_| settings.url.is_some() && loader.is_thorough()) {
-        loader.report.take(&url.place, settings.client());
+    if let Some(item) = table.get("max_stale").filter(|_| settings.max_stale < Duration::from_secs(1)) {
+        loader.report.error(&item.place(), "`max_stale` is 1s at least");
     }
     table.finish(&mut loader.report);
     settings
+}
+
+/// A command that never uses the store works without its secrets, so the error is kept for one that does.
+fn read_login(table: &mut Table, loader: &mut Loader) -> Result<Login, String> {
+    let url = table.require("redis", &mut loader.report).and_then(|item| loader.secret(item));
+    let password = table.get("password").map(|item| loader.secret(item));
+    let authorities = table.string("ca_file", &mut loader.report).map(|file| {
+        let pem = loader.files.read_secret(&loader.path(&file)).map_err(|error| error.to_string());
+        let pem = pem.and_then(|pem| certificates(&pem).map(|_| pem));
+        pem.inspect_err(|cause| _ = loader.needed_to_serve::<()>(&file.place, cause))
+    });
+    let url = url.ok_or("the `redis` of `[cluster]` cannot be read")?;
+    let password = password.map(|found| found.ok_or("the `password` of `[cluster]` cannot be read")).transpose()?;
+    let password = password.as_ref().map(|password| password.expose_secret());
+    let login = Login::new(url.expose_secret(), password, authorities.transpose()?.as_deref());
+    if let (Err(cause), true) = (&login, loader.is_thorough()) {
+        loader.report.error(&url.place, cause.clone());
+    }
+    login
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Door, Loader, Server, inquirers, jwt};
 use crate::caller::{CERTIFICATES, KEYS, UPSTREAM};
-use crate::identity::{Accepted, Authorities, Inquirer, Issuer, KeyUse, OwnCredentials, Protocol, RemoteKeySets};
+use crate::identity::{Accepted, Authorities, Inquirer, Issuer, KeyUse, OwnCredentials, RemoteKeySets};
 use crate::source::toml::Table;
 use crate::source::{Located, Report};
 
@@ -105,18 +105,7 @@ impl Sources {
         };
         let names: Vec<_> = accepted.iter().map(|name| name.as_str()).collect();
         let joined = known(table.strings("same_users", &mut loader.report), &names, &mut loader.report);
-
-        // The operator names the users of keys, so those always count. Anyone may choose a name at an upstream.
-        let first_issuer = names.iter().copied().find(|name| ![KEYS, UPSTREAM].contains(name));
-        let mut own: Vec<_> = joined.iter().map(|name| name.as_str()).filter(|name| *name != KEYS).collect();
-        if own.is_empty() {
-            own.extend(
-                first_issuer.or(names.is_empty().then_some(ANY_ISSUER)).or((names == [UPSTREAM]).then_some(UPSTREAM)),
-            );
-        }
-        own.push(KEYS);
-        own.sort_by_key(|name| (*name == UPSTREAM, *name == KEYS));
-        Self { own: own.into_iter().map(String::from).collect(), accepted }
+        Self { own: own_sources(&names, &joined), accepted }
     }
 
     pub(crate) fn find(&self, name: &str) -> Option<&Located<String>> {
@@ -132,20 +121,32 @@ impl Sources {
     ) -> Accepted {
         let mut accepted = Accepted::new(self.pick(&offered.issuers));
         accepted.inquirers = self.pick(&offered.inquirers);
-        // Kubernetes is asked first, since it takes only tokens that name an issuer.
-        accepted.inquirers.sort_by_key(|inquirer| matches!(inquirer.protocol, Protocol::Introspection { .. }));
-        for (at, first) in accepted.inquirers.iter().enumerate() {
-            let rival = accepted.inquirers.iter().skip(at + 1).find(|second| first.rivals(second));
-            if let Some((second, name)) = rival.zip(self.find(&first.name)) {
-                report
-                    .error(&name.place, format!("a token of `{}` would be shown to `{}`", second.name, first.name))
-                    .help("tell their tokens apart by `issuer` or `prefix`");
-            }
-        }
+        self.check_inquirers(&accepted, report);
         accepted.keys = self.find(KEYS).map(|_| keys);
         accepted.own = self.find(UPSTREAM).and(own);
         accepted.authorities = self.find(CERTIFICATES).and(offered.authorities.clone().flatten());
         accepted
+    }
+
+    /// Each token must have one server that judges it.
+    fn check_inquirers(&self, accepted: &Accepted, report: &mut Report) {
+        for (at, inquirer) in accepted.inquirers.iter().enumerate() {
+            let Some(name) = self.find(&inquirer.name) else { continue };
+            if let Some(rival) = accepted.inquirers.iter().skip(at + 1).find(|other| inquirer.rivals(other)) {
+                let key = if inquirer.protocol.is_review() { "issuer" } else { "prefix" };
+                report
+                    .error(&name.place, format!("a token of `{}` would be shown to `{}`", rival.name, inquirer.name))
+                    .help(format!("tell their tokens apart: give each its own `{key}`"));
+            }
+            let mut issuers = self.accepted.iter().filter_map(|name| accepted.issuer(name));
+            if let Some(issuer) = issuers.find(|issuer| inquirer.issuer.as_ref() == Some(&issuer.issuer)) {
+                let message = format!("`{}` is never asked about a signed token of {}", inquirer.name, issuer.issuer);
+                report.warn(&name.place, message).help(format!(
+                    "`{}` accepts it by its signature, also once it is withdrawn; accept only one of the two",
+                    issuer.name
+                ));
+            }
+        }
     }
 
     fn pick<T>(&self, all: &[(Located<String>, Option<Arc<T>>)]) -> Vec<Arc<T>> {
@@ -156,14 +157,30 @@ impl Sources {
     }
 }
 
+/// Those of `same_users` or else the first issuer, and keys: the operator names their users, so those always count.
+/// Anyone may choose a name at an upstream, so its names count unasked only where there are no others.
+fn own_sources(accepted: &[&str], same_users: &[Located<String>]) -> Vec<String> {
+    let mut own: Vec<_> = same_users.iter().map(|name| name.as_str()).filter(|name| *name != KEYS).collect();
+    if own.is_empty() {
+        own.extend(match accepted {
+            [] => Some(ANY_ISSUER),
+            [UPSTREAM] => Some(UPSTREAM),
+            _ => accepted.iter().copied().find(|name| ![KEYS, UPSTREAM].contains(name)),
+        });
+    }
+    own.push(KEYS);
+    own.sort_by_key(|name| (*name == UPSTREAM, *name == KEYS));
+    own.into_iter().map(String::from).collect()
+}
+
 fn known(mut names: Vec<Located<String>>, choices: &[&str], report: &mut Report) -> Vec<Located<String>> {
     names.retain(|name| {
         let is_known = choices.contains(&name.as_str());
         if !is_known {
-            let help = if name.value == KEYS {
-                "it needs `[keys]`, and a place in `accept`".into()
-            } else {
-                format!("there are {choices:?}")
+            let help = match name.as_str() {
+                KEYS => "it needs `[keys]`, and a place in `accept`".into(),
+                CERTIFICATES => "it needs `client_ca` in the `tls` of `[server]`, and is not for `[admin]`".into(),
+                _ => format!("there are {choices:?}"),
             };
             report
                 .error(&name.place, format!("unknown source of identities `{}`", name.value))

@@ -41,9 +41,9 @@ pub(super) fn read(
     let audience = table.string("audience", &mut loader.report).map(|audience| audience.value).or(imported.audience);
     let [forward_credential, forward_groups, h2c] =
         ["forward_credential", "forward_groups", "h2c"].map(|key| table.flag(key, &mut loader.report));
-    let timeout = loader.duration(table, "timeout").unwrap_or(Duration::from_secs(60));
+    let timeout = time_limit(table, "timeout", loader).unwrap_or(Duration::from_secs(60));
     let max_reply = loader.size(table, "max_reply").unwrap_or(128 << 20);
-    let idle_timeout = loader.duration(table, "idle_timeout").unwrap_or(Duration::from_secs(300));
+    let idle_timeout = time_limit(table, "idle_timeout", loader).unwrap_or(Duration::from_secs(300));
 
     let accepts_own = sources.find(UPSTREAM);
     if let Some(accept) = accepts_own.filter(|_| !habits.login.is_some_and(|login| login.has_own_credentials)) {
@@ -111,6 +111,15 @@ pub(super) fn read(
         },
         own,
     ))
+}
+
+/// Other proxies take zero for no limit. Here it would fail every request.
+fn time_limit(table: &mut Table, key: &'static str, loader: &mut Loader) -> Option<Duration> {
+    let limit = loader.duration(table, key)?;
+    if limit.is_zero() {
+        loader.report.error(&table.get(key)?.place(), format!("`{key}` cannot be zero")).help("for no limit, write `365d`");
+    }
+    Some(limit)
 }
 
 fn endpoint(urls: &[Located<String>], trust: &Trust, is_h2c: bool, report: &mut Report) -> Option<Endpoint> {

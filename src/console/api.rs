@@ -1,5 +1,7 @@
 //! The management API, as `assets/openapi.json` describes it.
 
+use std::collections::BTreeMap;
+
 use bytes::Bytes;
 use http::header::{CONTENT_TYPE, ETAG, IF_MATCH, IF_NONE_MATCH};
 use http::{HeaderValue, Response, StatusCode};
@@ -11,8 +13,11 @@ use crate::config::ErrorBody;
 use crate::manage::{self, Edit, RoleView, edit_role};
 use crate::review::Question;
 use crate::server::{Verdict, Visit};
+use crate::store::KeyRecord;
 
 const MAX_RECORDS: usize = 1000;
+const AUDIT_PARAMETERS: [&str; 10] =
+    ["user", "api", "permission", "resource", "decision", "event", "id", "since", "until", "limit"];
 
 pub(super) fn serve(visit: &Visit) -> Response<Bytes> {
     dispatch(visit).unwrap_or_else(|Problem(status, message)| {
@@ -42,7 +47,8 @@ fn dispatch(visit: &Visit) -> Served {
         ("GET", "/keys") => answer(&manage::ledger(&visit.config)?.keys),
         ("POST", "/keys") => {
             let (key, record, warnings) = keys::make(visit, body(visit)?)?;
-            let made = json!({ "key": key, "id": record.id, "user": record.user, "expires": record.expires, "warnings": warnings });
+            let KeyRecord { id, user, expires, .. } = record;
+            let made = json!({ "key": key, "id": id, "user": user, "expires": expires, "warnings": warnings });
             answer(&made).map(|response| with_status(StatusCode::CREATED, response))
         }
         ("DELETE", "/keys/{id}") => {
@@ -55,9 +61,10 @@ fn dispatch(visit: &Visit) -> Served {
 fn status(visit: &Visit) -> Served {
     let (state, totals) = (&visit.state, visit.state.tally.totals());
     let apis = visit.config.apis.iter().map(|api| {
-        let count = |verdict: Verdict| (verdict.as_str().to_owned(), totals.get(&api.gate.name).map_or(0, |counts| counts.of(verdict)).into());
+        let count = |verdict| totals.get(&api.gate.name).map_or(0, |counts| counts.of(verdict));
+        let decisions = BTreeMap::from(Verdict::ALL.map(|verdict| (verdict.as_str(), count(verdict))));
         let mode = if api.is_shadow() { "shadow" } else { "enforce" };
-        json!({ "name": api.gate.name, "mode": mode, "decisions": Value::Object(Verdict::ALL.map(count).into_iter().collect()) })
+        json!({ "name": api.gate.name, "mode": mode, "decisions": decisions })
     });
     answer(&json!({
         "policy": visit.config.version,
@@ -71,6 +78,10 @@ fn status(visit: &Visit) -> Served {
 
 fn records(visit: &Visit) -> Served {
     let (query, mut lines) = (Fields::of_query(visit), Vec::new());
+    // A misspelt filter would look like an answer.
+    if let Some((name, _)) = query.0.iter().find(|(name, _)| !AUDIT_PARAMETERS.contains(&name.as_str())) {
+        return Err(Problem::wrong(format!("unknown parameter `{name}`; there are {}", AUDIT_PARAMETERS.join(", "))));
+    }
     let limit = query
         .optional("limit")
         .map_or(Some(100), |limit| limit.parse().ok())
@@ -98,7 +109,7 @@ fn change(visit: &Visit, edit: Edit) -> Served {
             return Err(Problem(StatusCode::PRECONDITION_REQUIRED, "send the role's `version` in `If-Match`".into()));
         }
     };
-    let edited = edit_role(&visit.config.path, (Some(&api.gate.name), name), &edit, expected, saves, visit.author()?)?;
+    let edited = visit.as_author(|author| edit_role(&visit.config.path, (Some(&api.gate.name), name), &edit, expected, saves, author))?;
     if saves {
         visit.state.reload_now();
     }

@@ -146,6 +146,10 @@ fn detail(visit: &Visit, record: &Stored, line: &[u8]) -> Detail {
 fn remedies(visit: &Visit, question: &Question) -> Option<(Vec<String>, String)> {
     let api = question.api(&visit.config).ok()??;
     let caller = question.caller.clone()?.into_caller(api).ok()?;
+    // The form would trim or split such a name, and so give the role to someone else.
+    if caller.user.is_empty() || caller.user.trim() != caller.user || caller.user.contains(char::is_control) {
+        return None;
+    }
     let (policy, brief) = (&api.gate.policy, Question { is_brief: true, ..question.clone() });
     let roles = policy.definition().roles.iter().take(MAX_ROLES_TRIED);
     let helps = |role: &&crate::policy::Role| {

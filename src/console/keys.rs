@@ -52,7 +52,7 @@ pub(super) fn revoke(visit: &Visit) -> Served {
 pub(super) fn make(visit: &Visit, rights: Rights) -> Result<(String, KeyRecord, Vec<String>), Problem> {
     // The messages name the command's flags, which are this form's fields.
     let plain = |text: String| text.replace("`--", "`");
-    let made = manage::create_key(&visit.config, rights, visit.author()?).map_err(Problem::from);
+    let made = visit.as_author(|author| manage::create_key(&visit.config, rights, author));
     let (key, record, doubts) = made.map_err(|Problem(status, text)| Problem(status, plain(text)))?;
     visit.state.reload_now();
     Ok((key, record, doubts.into_iter().map(plain).collect()))
@@ -63,7 +63,7 @@ pub(super) fn withdraw(visit: &Visit) -> Result<KeyRecord, Problem> {
     let key = keys.find(|key| key.id == visit.param(0)).ok_or_else(|| Problem::not_found("key"))?;
     if key.revoked.is_none() {
         let revoked =
-            manage::revoke(&visit.config, &Revocation::new(Revoked::Key, &key.id), Some(&key), visit.author()?);
+            visit.as_author(|author| manage::revoke(&visit.config, &Revocation::new(Revoked::Key, &key.id), Some(&key), author));
         visit.state.reload_now();
         revoked?;
     }

@@ -14,7 +14,7 @@ use http::header::{CONTENT_TYPE, LOCATION};
 use http::{HeaderValue, Response, StatusCode};
 
 use crate::config::Api;
-use crate::manage::{self, Author};
+use crate::manage::{self, Author, Giver};
 use crate::review::pick_api;
 use crate::route::read_parameters;
 use crate::server::{Console, Visit};
@@ -139,10 +139,12 @@ impl Visit {
     }
 
     /// A guest cannot be held to what they hold, or named in a record.
-    fn author(&self) -> Result<Author<'_>, Problem> {
+    fn as_author<T>(&self, change: impl FnOnce(Author) -> Result<T, manage::Error>) -> Result<T, Problem> {
         let caller =
             self.caller.as_ref().ok_or_else(|| Problem(StatusCode::FORBIDDEN, "a change needs a credential".into()))?;
-        Ok(Author::Visitor { caller, trail: &self.state.trail, request_id: &self.request_id, address: &self.address })
+        let caller = &Giver::new(&self.config, caller)?;
+        let (trail, request_id, address) = (&*self.state.trail, &*self.request_id, &*self.address);
+        Ok(change(Author::Visitor { caller, trail, request_id, address })?)
     }
 
     /// Only for choosing what a page shows. Each route is guarded by the gate.

@@ -22,7 +22,7 @@ struct List<'a> {
     apis: Vec<(&'a str, bool)>,
     api: &'a str,
     /// Each with its fields as the form has them.
-    roles: Vec<(RoleView, Fields)>,
+    roles: Vec<(Fields, RoleView)>,
     is_cut: bool,
     locked: Option<String>,
 }
@@ -51,6 +51,8 @@ struct Preview<'a> {
     /// It is sent again, to save exactly what was shown.
     form: Fields,
     edited: Edited,
+    /// The policy has changed since the effect was last shown.
+    is_repeated: bool,
 }
 
 pub(super) fn list(visit: &Visit) -> Served {
@@ -59,12 +61,7 @@ pub(super) fn list(visit: &Visit) -> Served {
     let mut views = RoleView::all(&visit.config, api);
     views.retain(|view| [&view.name].into_iter().chain(&view.holders).any(|text| text.contains(query.get("named"))));
     let (name, is_cut) = (api.gate.name.as_str(), views.len() > MAX_ROWS);
-    let roles = views
-        .into_iter()
-        .take(MAX_ROWS)
-        .map(|view| (fields_of(&view), view))
-        .map(|(fields, view)| (view, fields))
-        .collect();
+    let roles = views.into_iter().take(MAX_ROWS).map(|view| (fields_of(&view), view)).collect();
     let (frame, apis) = (Frame::new(visit, "Roles", "Roles"), api_choices(visit, name));
     render(&List { frame, query, apis, api: name, roles, is_cut, locked: frozen(visit, name) })
 }
@@ -81,41 +78,48 @@ pub(super) fn show(visit: &Visit) -> Served {
 }
 
 pub(super) fn change(visit: &Visit) -> Served {
-    let (api, form) = (visit.api(visit.param(0))?, Fields::of_form(visit));
-    let (name, saves) = (form.get("name").to_owned(), form.optional("save").is_some());
-    let view = RoleView::of(&visit.config, api, &name);
-    let holders = || Holders { users: form.lines("user"), groups: form.lines("group"), from: form.optional("from") };
-    let edit = match form.get("action") {
-        "set" => changes(&form, view.as_ref()).map(Edit::Set),
-        "remove" => Ok(Edit::Remove),
-        "assign" => Ok(Edit::Assign(holders())),
-        _ => Err(Problem::wrong("the form names no action")),
-    };
-    let expected = Some(form.get("version")).filter(|_| form.get("action") != "assign");
-    let api = api.gate.name.as_str();
-    match edit.and_then(|edit| {
-        Ok(edit_role(&visit.config.path, (Some(api), &name), &edit, expected, saves, visit.author()?)?)
-    }) {
+    let (api, mut form) = (visit.api(visit.param(0))?, Fields::of_form(visit));
+    let (name, action) = (form.get("name").to_owned(), form.get("action").to_owned());
+    let (view, api) = (RoleView::of(&visit.config, api, &name), api.gate.name.as_str());
+    // The effect that was shown holds only under the policy that it was worked out for.
+    let is_confirmed = form.optional("save").is_some();
+    let saves = is_confirmed && form.get("policy") == visit.config.version;
+    let expected = Some(form.get("version")).filter(|_| action != "assign");
+    let edited = edit_of(&form, view.as_ref()).and_then(|edit| {
+        visit.as_author(|author| edit_role(&visit.config.path, (Some(api), &name), &edit, expected, saves, author))
+    });
+    let is_new = form.get("version") == RoleView::ABSENT;
+    match edited {
         Ok(_) if saves => {
             visit.state.reload_now();
-            let page = if form.get("action") == "remove" { "roles" } else { "role" };
+            let page = if action == "remove" { "roles" } else { "role" };
             Ok(see_other(&format!("/{page}?{}", spell_parameters([("api", api), ("name", &name), ("saved", "1")]))))
         }
-        Ok(edited) => render(&Preview {
-            frame: Frame::new(visit, "Roles", format!("Review the change to {name}")),
-            api,
-            form,
-            edited,
-        }),
-        // What was typed is not lost.
-        Err(Problem(status, error)) if form.get("action") == "set" && status != StatusCode::PRECONDITION_FAILED => {
-            let view = view.filter(|_| form.get("version") != RoleView::ABSENT);
-            Ok(with_status(status, render(&Form { error: Some(error), ..Form::new(visit, api, view, form) })?))
+        Ok(edited) => {
+            form.0.retain(|(key, _)| key != "save" && key != "policy");
+            form.0.push(("policy".into(), visit.config.version.clone()));
+            let frame = Frame::new(visit, "Roles", format!("Review the change to {name}"));
+            render(&Preview { frame, api, form, edited, is_repeated: is_confirmed })
         }
-        Err(Problem(status, _)) if form.get("version") == RoleView::ABSENT => {
-            Err(Problem(status, format!("the role `{name}` exists already")))
+        // What was typed is not lost.
+        Err(Problem(status, error)) if action == "set" => {
+            let is_taken = is_new && status == StatusCode::PRECONDITION_FAILED;
+            let error = Some(if is_taken { format!("the role `{name}` exists already") } else { error });
+            let page = Form { error, ..Form::new(visit, api, view.filter(|_| !is_new), form) };
+            Ok(with_status(status, render(&page)?))
         }
         Err(problem) => Err(problem),
+    }
+}
+
+fn edit_of(form: &Fields, view: Option<&RoleView>) -> Result<Edit, Problem> {
+    match form.get("action") {
+        "set" => changes(form, view).map(Edit::Set),
+        "remove" => Ok(Edit::Remove),
+        "assign" => {
+            Ok(Edit::Assign(Holders { users: form.lines("user"), groups: form.lines("group"), from: form.optional("from") }))
+        }
+        _ => Err(Problem::wrong("the form names no action")),
     }
 }
 

@@ -5,12 +5,13 @@
 mod denial;
 mod findings;
 mod permit;
+mod shadow;
 
 use http::Method;
 
 pub(crate) use denial::Denial;
 pub(crate) use findings::Findings;
-pub(crate) use permit::{Permit, decide, waive};
+pub(crate) use permit::{PUBLIC, Permit, decide, waive};
 
 use crate::policy::Policy;
 use crate::route::{Access, CanonicalPath, Finds, Matched, PathError, Route, Routes};

@@ -4,10 +4,13 @@
 
 use std::fmt;
 
-use super::{Denial, Findings, Routed};
+use super::{Denial, Findings, Routed, shadow};
 use crate::filter::{Filter, Reach};
 use crate::policy::{Basis, Question, Standing};
 use crate::route::{Access, Finds, Route};
+
+/// The reason for which anyone is allowed a public route.
+pub(crate) const PUBLIC: &str = "the route is public";
 
 /// A request that policy allows. The forwarder takes its method and path from here.
 #[must_use]
@@ -88,22 +91,14 @@ pub(crate) fn decide<'a>(
 }
 
 /// In shadow mode, lets a known caller's request go on although it was denied for this reason. The permit lends none
-/// of the gateway's rights. Closed routes stay closed in any spelling, as do those of the upstream's own credentials,
-/// which would outlast the shadow.
+/// of the gateway's rights.
 pub(crate) fn waive<'a>(
     request: &'a Routed<'a>,
     standing: &'a Standing<'a>,
     reason: impl fmt::Display,
 ) -> Option<Permit<'a>> {
-    let (gate, is_shut) =
-        (request.gate(), |route: &Route| matches!(route.access, Access::Closed) || route.traits.credentials);
-    let any_route = standing.caller().and(gate.shadow.as_ref())?;
-    let route = match request.route() {
-        Some(route) => Some(route).filter(|route| !is_shut(route)),
-        None if gate.routes.resembles(request.path(), is_shut) => None,
-        None => any_route.pattern.methods.fit(request.method()).map(|_| any_route),
-    };
-    Some(Permit { waived: Some(reason.to_string()), ..Permit::bare(request, route?, standing) })
+    let route = standing.caller().and_then(|_| shadow::route_of(request))?;
+    Some(Permit { waived: Some(reason.to_string()), ..Permit::bare(request, route, standing) })
 }
 
 /// Splits a restriction into the values that the upstream credential carries, and what the gateway must meet itself.
@@ -187,7 +182,7 @@ impl fmt::Display for Permit<'_> {
         }
         let Some((first, others)) = self.bases.split_first() else {
             return f.write_str(if self.request.is_public() {
-                "the route is public"
+                PUBLIC
             } else {
                 "the route needs only a credential"
             });

@@ -11,6 +11,8 @@ use super::{
 use crate::caller::Caller;
 use crate::upstream::Client;
 
+type Outcome = Result<Arc<Caller>, AuthError>;
+
 #[derive(Debug, Default)]
 pub(crate) struct Accepted {
     issuers: Vec<Arc<Issuer>>,
@@ -55,13 +57,22 @@ impl Accepted {
         self.issuers.iter().map(Arc::as_ref).find(|issuer| issuer.name == name)
     }
 
+    pub(crate) fn inquirer(&self, name: &str) -> Option<&Inquirer> {
+        self.inquirers.iter().map(Arc::as_ref).find(|inquirer| inquirer.name == name)
+    }
+
+    /// Whether every caller from this source is a service account.
+    pub(crate) fn is_token_review(&self, source: &str) -> bool {
+        self.inquirer(source).is_some_and(|inquirer| inquirer.protocol.is_review())
+    }
+
     /// How the tokens of this source are read.
     pub(crate) fn claims_of(&self, source: &str) -> Option<&ClaimMap> {
-        let inquirer = || self.inquirers.iter().find(|inquirer| inquirer.name == source).map(|found| &found.claims);
+        let inquirer = || self.inquirer(source).map(|inquirer| &inquirer.claims);
         self.issuer(source).map(|issuer| &issuer.claims).or_else(inquirer)
     }
 
-    pub(crate) async fn identify(&self, credential: &Credential, means: Means<'_>) -> Result<Arc<Caller>, AuthError> {
+    pub(crate) async fn identify(&self, credential: &Credential, means: Means<'_>) -> Outcome {
         let caller = match self.recall(credential, means) {
             Some(known) => known?,
             None => Box::pin(self.verify(credential, means)).await?,
@@ -70,7 +81,7 @@ impl Accepted {
     }
 
     /// What can be said without a signature's check or another server.
-    fn recall(&self, credential: &Credential, means: Means) -> Option<Result<Arc<Caller>, AuthError>> {
+    fn recall(&self, credential: &Credential, means: Means) -> Option<Outcome> {
         match &credential.form {
             Form::Session(session) => Some(self.resume(session, means.keys)),
             Form::Certificate(certificate) => Some(match &self.authorities {
@@ -86,7 +97,7 @@ impl Accepted {
         }
     }
 
-    fn resume(&self, session: &Session, keys: &Keys) -> Result<Arc<Caller>, AuthError> {
+    fn resume(&self, session: &Session, keys: &Keys) -> Outcome {
         let caller = match &session.proof {
             _ if session.ends <= now() => return Err(AuthError::Invalid("the session has expired")),
             Proof::Key(key) => {
@@ -104,39 +115,49 @@ impl Accepted {
     }
 
     /// A token that names an accepted issuer is that issuer's to judge, and is never shown to another server.
-    async fn verify(&self, credential: &Credential, means: Means<'_>) -> Result<Arc<Caller>, AuthError> {
+    async fn verify(&self, credential: &Credential, means: Means<'_>) -> Outcome {
         let secret = credential.secret();
         let named = credential.is_bearer().then(|| jwt::claimed_issuer(secret)).flatten();
-        let mut refusal = None;
-        for (at, issuer) in self.issuers.iter().enumerate().filter(|(_, issuer)| Some(&issuer.issuer) == named.as_ref())
+        if let Some(named) = &named
+            && let Some(outcome) = self.check_signature(secret, named, means).await
         {
-            match issuer.verify(secret, means.client).await {
-                Ok(verified) => return Ok(means.tokens.insert(self.issuers_id, secret, at, verified)),
-                Err(error) => drop(refusal.get_or_insert(error)),
-            }
-        }
-        if let Some(refusal) = refusal {
-            return Err(refusal);
+            return outcome;
         }
 
         let may_see = |inquirer: &&Arc<Inquirer>| credential.is_bearer() && inquirer.may_see(secret, named.as_deref());
-        let mut outcome = match self.inquirers.iter().find(may_see) {
+        let inquirer = self.inquirers.iter().find(may_see);
+        let mut outcome = match inquirer {
             Some(inquirer) => inquirer.identify(secret, means.client, means.may_ask).await,
             None if named.is_some() => Err(AuthError::Invalid("the token's issuer is not accepted")),
             None => Err(AuthError::Invalid("the credential is not a known key or a valid token")),
         };
+        // Only a token that nothing marks as the inquirer's may yet be the product's own.
+        let is_spoken_for = inquirer.is_some_and(|inquirer| named.is_some() || !inquirer.prefix.is_empty());
         if let (Err(AuthError::Invalid(_)), Some(own)) = (&outcome, &self.own)
+            && !is_spoken_for
             && !secret.starts_with(KEY_PREFIX)
         {
             outcome =
                 if means.may_ask { own.identify(credential, means.client).await } else { Err(AuthError::NOT_ASKED) };
         }
-        match (outcome, named.filter(|_| self.inquirers.is_empty())) {
+        match (outcome, named.filter(|_| inquirer.is_none())) {
             (Err(AuthError::Invalid(why)), Some(issuer)) => Err(AuthError::Rejected(
                 why,
                 format!("it names the issuer `{issuer:.200}`, which is not in this API's `accept`"),
             )),
             (outcome, _) => outcome,
         }
+    }
+
+    /// `None` if no accepted issuer has that name. Several entries may, as for different audiences.
+    async fn check_signature(&self, token: &str, named: &str, means: Means<'_>) -> Option<Outcome> {
+        let mut first_refusal = None;
+        for (at, issuer) in self.issuers.iter().enumerate().filter(|(_, issuer)| issuer.issuer == named) {
+            match issuer.verify(token, means.client).await {
+                Ok(verified) => return Some(Ok(means.tokens.insert(self.issuers_id, token, at, verified))),
+                Err(error) => first_refusal = first_refusal.or(Some(error)),
+            }
+        }
+        first_refusal.map(Err)
     }
 }

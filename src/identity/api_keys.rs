@@ -70,7 +70,7 @@ impl KeyList {
                 (record.hash, record.api.clone(), record.expires, record.revoked.is_some());
             (hash, Key { caller: Arc::new(record.into()), api, expires, is_revoked })
         });
-        Self { by_hash: keys.collect(), revocations: Revocations::new(&ledger.revocations) }
+        Self { by_hash: keys.collect(), revocations: Revocations::new(ledger) }
     }
 
     fn identify(&self, hash: &KeyHash, usage: Option<&KeyUse>) -> Option<Result<Arc<Caller>, AuthError>> {

@@ -13,9 +13,11 @@ use serde_json::json;
 use x509_parser::prelude::{AttributeTypeAndValue, FromDer, GeneralName, X509Certificate};
 
 use super::{AuthError, now};
-use crate::caller::{CERTIFICATES, Caller};
+use crate::caller::{CERTIFICATES, Caller, SPIFFE};
 use crate::source::hex;
 use crate::upstream::{certificates, crypto};
+
+const UNREADABLE: AuthError = AuthError::Invalid("the names in the certificate cannot be read");
 
 /// The authorities whose certificates name a caller.
 #[derive(Debug)]
@@ -38,9 +40,12 @@ impl Authorities {
     /// A client may also show no certificate, and bring a token or a key.
     pub(crate) fn from_pem(pem: &str) -> Result<Self, String> {
         let (mut roots, mut hasher) = (RootCertStore::empty(), DefaultHasher::new());
-        roots.add_parsable_certificates(certificates(pem)?);
+        for authority in certificates(pem)? {
+            roots.add(authority).map_err(|error| format!("a certificate cannot serve as an authority: {error}"))?;
+        }
         let builder = WebPkiClientVerifier::builder_with_provider(Arc::new(roots), crypto()).allow_unauthenticated();
         pem.hash(&mut hasher);
+        // No id is zero, which stands for "never checked".
         Ok(Self { verifier: builder.build().map_err(|error| error.to_string())?, id: hasher.finish() | 1 })
     }
 
@@ -72,44 +77,99 @@ pub(crate) fn expiry(chain: &[CertificateDer]) -> Option<i64> {
     chain.iter().filter_map(|der| Some(X509Certificate::from_der(der).ok()?.1.validity().not_after.timestamp())).min()
 }
 
-/// The user is the SPIFFE id, or else the common name, or else the DNS name. Organizations are groups.
+/// The id by which the first certificate in a PEM file is revoked.
+pub(crate) fn certificate_id(pem: &str) -> Result<String, String> {
+    let chain = certificates(pem)?;
+    let parsed = chain.first().and_then(|der| X509Certificate::from_der(der).ok());
+    let (_, certificate) = parsed.ok_or("the first certificate cannot be read")?;
+    if certificate.is_ca() {
+        return Err("the first certificate is an authority's; to shut that out, take it out of `client_ca`".into());
+    }
+    Ok(id(&certificate))
+}
+
+/// A hash of the part that the authority signed. The usual fingerprint covers the signature too, and the holder of a
+/// certificate can turn an ECDSA signature into another that is just as good.
+fn id(certificate: &X509Certificate) -> String {
+    hex(digest(&SHA256, certificate.tbs_certificate.as_ref()).as_ref())
+}
+
+/// Organizations are groups, as they are to Kubernetes.
 fn caller(der: &CertificateDer) -> Result<Caller, AuthError> {
-    const UNCLEAR: AuthError = AuthError::Invalid("the certificate does not name exactly one user");
-    fn texts<'a>(values: impl Iterator<Item = &'a AttributeTypeAndValue<'a>>) -> Option<Vec<&'a str>> {
-        values.map(|value| value.as_str().ok()).collect()
-    }
-    let (_, certificate) = X509Certificate::from_der(der).map_err(|_| UNCLEAR)?;
-    let (subject, mut spiffe, mut dns) = (certificate.subject(), Vec::new(), Vec::new());
-    for name in
-        certificate.subject_alternative_name().map_err(|_| UNCLEAR)?.iter().flat_map(|names| &names.value.general_names)
-    {
-        match name {
-            GeneralName::URI(uri) if uri.starts_with("spiffe://") => spiffe.push(*uri),
-            GeneralName::DNSName(name) => dns.push(*name),
-            _ => {}
-        }
-    }
-    let common = texts(subject.iter_common_name()).ok_or(UNCLEAR)?;
-    let user = match (spiffe.as_slice(), common.as_slice(), dns.as_slice()) {
-        ([id], ..) => *id,
-        ([], [name], _) | ([], [], [name]) if !name.is_empty() && !name.starts_with("spiffe:") => *name,
-        _ => return Err(UNCLEAR),
-    };
-    let (groups, units) = (texts(subject.iter_organization()), texts(subject.iter_organizational_unit()));
-    let domain = user.strip_prefix("spiffe://").and_then(|rest| rest.split('/').next());
-    let claims = [("cn", json!(common)), ("ou", json!(units)), ("dns", json!(dns)), ("trust_domain", json!(domain))];
+    let (_, certificate) = X509Certificate::from_der(der).map_err(|_| UNREADABLE)?;
+    let (subject, names) = (certificate.subject(), Names::of(&certificate)?);
+    let (user, groups) = (names.user()?, texts(subject.iter_organization()));
+    let claims = [
+        ("cn", json!(names.common)),
+        ("ou", json!(texts(subject.iter_organizational_unit()).ok_or(UNREADABLE)?)),
+        ("dns", json!(names.dns)),
+        ("trust_domain", json!(trust_domain(user))),
+    ];
+    let claims = claims.into_iter().filter(|(_, value)| !value.is_null());
     Ok(Caller {
         source: CERTIFICATES.into(),
         user: user.into(),
         groups_unknown: groups.is_none(),
         groups: groups.into_iter().flatten().map(String::from).collect(),
-        claims: claims
-            .into_iter()
-            .filter(|(_, value)| !value.is_null())
-            .map(|(name, value)| (name.into(), value))
-            .collect(),
-        token_id: Some(hex(digest(&SHA256, der).as_ref())),
+        claims: claims.map(|(name, value)| (name.into(), value)).collect(),
+        token_id: Some(id(&certificate)),
         issued: Some(certificate.validity().not_before.timestamp()),
         ..Caller::default()
     })
+}
+
+/// All that a certificate calls its holder.
+struct Names<'a> {
+    uris: Vec<&'a str>,
+    common: Vec<&'a str>,
+    dns: Vec<&'a str>,
+}
+
+impl<'a> Names<'a> {
+    fn of(certificate: &'a X509Certificate<'a>) -> Result<Self, AuthError> {
+        let common = texts(certificate.subject().iter_common_name()).ok_or(UNREADABLE)?;
+        let mut names = Self { uris: Vec::new(), common, dns: Vec::new() };
+        let alternatives = certificate.subject_alternative_name().map_err(|_| UNREADABLE)?;
+        for name in alternatives.iter().flat_map(|extension| &extension.value.general_names) {
+            match name {
+                GeneralName::URI(uri) => names.uris.push(uri),
+                GeneralName::DNSName(name) => names.dns.push(name),
+                GeneralName::Invalid(..) => return Err(UNREADABLE),
+                _ => {}
+            }
+        }
+        Ok(names)
+    }
+
+    /// The SPIFFE id, or else the common name, or else the DNS name.
+    fn user(&self) -> Result<&'a str, AuthError> {
+        let looks_like_spiffe = |name: &str| name.get(..7).is_some_and(|start| start.eq_ignore_ascii_case("spiffe:"));
+        if self.uris.iter().any(|uri| looks_like_spiffe(uri)) {
+            return match self.uris.as_slice() {
+                [id] if trust_domain(id).is_some() => Ok(id),
+                _ => Err(AuthError::Invalid("the certificate's SPIFFE id is malformed, or not its only URI")),
+            };
+        }
+        // An authority that vets URIs may let the applicant choose the common name.
+        let is_plain = |name: &str| !name.is_empty() && !name.contains(char::is_control) && !looks_like_spiffe(name);
+        match (self.common.as_slice(), self.dns.as_slice()) {
+            ([name], _) | ([], [name]) if is_plain(name) => Ok(name),
+            _ => Err(AuthError::Invalid("the certificate does not name exactly one user")),
+        }
+    }
+}
+
+/// `None` unless this is the SPIFFE id of a workload, in the one spelling that the standard allows.
+fn trust_domain(id: &str) -> Option<&str> {
+    let is_name = |name: &str| {
+        !["", ".", ".."].contains(&name) && name.chars().all(|c| c.is_ascii_alphanumeric() || ".-_".contains(c))
+    };
+    let (domain, path) = id.strip_prefix(SPIFFE)?.split_once('/')?;
+    let is_lower_case = !domain.contains(|c: char| c.is_ascii_uppercase());
+    (is_name(domain) && is_lower_case && path.split('/').all(is_name)).then_some(domain)
+}
+
+/// `None` if one of the values is not text.
+fn texts<'a>(values: impl Iterator<Item = &'a AttributeTypeAndValue<'a>>) -> Option<Vec<&'a str>> {
+    values.map(|value| value.as_str().ok()).collect()
 }

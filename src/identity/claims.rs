@@ -64,18 +64,25 @@ impl ClaimMap {
                 !["groups", "roles", "scope"].iter().any(|usual| note.ends_with(&format!("no claim `{usual}`")))
             });
         }
-        // Entra ID leaves a pointer in place of too many groups. It is never followed.
-        let overage = claims.get("_claim_names").is_some_and(|names| names.get("groups").is_some())
+        // An issuer may leave a pointer in place of a claim, as Entra ID does for too many groups. It is never followed.
+        let pointers = claims.get("_claim_names");
+        let is_elsewhere = |paths: &[ClaimPath]| {
+            pointers.is_some_and(|names| paths.iter().any(|path| names.get(path.outermost()).is_some()))
+        };
+        let overage = pointers.is_some_and(|names| names.get("groups").is_some())
             || claims.get("hasgroups").is_some_and(|has| has == true || has == "true");
+        let groups_unknown = groups_unreadable || is_elsewhere(&self.groups) || (overage && !self.groups.is_empty());
+        let rights_unknown =
+            roles_unreadable || scopes_unreadable || is_elsewhere(&self.roles) || is_elsewhere(&self.scopes);
         Ok(Caller {
             source: source.into(),
             user,
             email,
             email_unverified,
             groups,
-            groups_unknown: groups_unreadable || (overage && !self.groups.is_empty()),
+            groups_unknown,
             roles,
-            rights_unknown: roles_unreadable || scopes_unreadable,
+            rights_unknown,
             scopes,
             scope_use: self.scope_use,
             confine: None,

@@ -1,29 +1,33 @@
-//! Tokens that another server checks: Kubernetes' TokenReview, and OAuth introspection (RFC 7662).
+//! Tokens that another server checks. Its answers are remembered briefly, and questions are shared and bounded.
 
 use std::convert::Infallible;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use http::{HeaderValue, Request};
+use http::Request;
+use quick_cache::Weighter;
 use quick_cache::sync::Cache;
-use serde_json::{Map, Value, json};
+use serde_json::Value;
 use tokio::sync::Semaphore;
 
-use super::{AuthError, ClaimMap, KEY_PREFIX, bearer_from, now};
+use super::inquiry_protocol::{Claims, claims_service_account};
+use super::{AuthError, ClaimMap, KEY_PREFIX, Protocol, now};
 use crate::caller::Caller;
-use crate::route::spell_parameters;
 use crate::store::KeyHash;
 use crate::upstream::{Client, Endpoint};
 
-const MAX_ANSWERS: usize = 10_000;
+/// What one server's answers may take up, and how many of them are expected.
+const MEMORY_BYTES: u64 = 32 << 20;
+const USUAL_ANSWERS: usize = 10_000;
 /// Questions to one server at a time, and how long a further one waits for its turn.
 const MAX_QUESTIONS: usize = 64;
 const TURN_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long a no is remembered at most, and an outage.
 const REFUSAL_TIME: Duration = Duration::from_secs(5);
 const OUTAGE_TIME: Duration = Duration::from_secs(1);
+/// Seconds by which the server's clock may be ahead of ours.
+const LEEWAY: i64 = 60;
 
 /// One `[token_review]` or `[introspection]` entry.
 #[derive(Debug)]
@@ -43,19 +47,8 @@ pub(crate) struct Inquirer {
 }
 
 #[derive(Debug)]
-pub(crate) enum Protocol {
-    /// The file holds the gateway's own token, which Kubernetes keeps replacing.
-    TokenReview {
-        token_file: PathBuf,
-    },
-    Introspection {
-        login: Option<HeaderValue>,
-    },
-}
-
-#[derive(Debug)]
 pub(crate) struct Memory {
-    answers: Cache<KeyHash, Answer>,
+    answers: Cache<KeyHash, Answer, Footprint>,
     turns: Semaphore,
 }
 
@@ -63,38 +56,36 @@ pub(crate) struct Memory {
 struct Answer {
     outcome: Result<Arc<Caller>, AuthError>,
     good_until: Instant,
+    reply_bytes: usize,
 }
 
-impl Default for Memory {
-    fn default() -> Self {
-        Self { answers: Cache::new(MAX_ANSWERS), turns: Semaphore::new(MAX_QUESTIONS) }
-    }
-}
+#[derive(Clone)]
+struct Footprint;
 
 impl Inquirer {
-    /// Whether the token may be shown to this server. `named` is the issuer that it says it has.
+    /// Whether the token may be shown to this server, which could then use it. `named` is the issuer that it says it
+    /// has. Kubernetes sees only the tokens of service accounts, and no other server sees those.
     pub(super) fn may_see(&self, token: &str, named: Option<&str>) -> bool {
-        let fits = match (named, &self.issuer) {
-            (Some(named), issuer) => issuer.as_ref().is_none_or(|issuer| issuer == named),
-            (None, _) => matches!(self.protocol, Protocol::Introspection { .. }),
+        let is_review = self.protocol.is_review();
+        let issuer_fits = match (named, &self.issuer) {
+            (Some(named), Some(issuer)) => named == issuer,
+            (Some(_), None) => is_review,
+            (None, _) => !is_review,
         };
-        fits && !token.is_empty() && token.starts_with(&self.prefix) && !token.starts_with(KEY_PREFIX)
+        let start_fits = !token.is_empty() && token.starts_with(&self.prefix) && !token.starts_with(KEY_PREFIX);
+        issuer_fits && start_fits && claims_service_account(token) == is_review
     }
 
-    /// Whether both would be shown the same token. TokenReview gets only those that name an issuer.
+    /// Whether both would be shown the same token.
     pub(crate) fn rivals(&self, other: &Self) -> bool {
-        let reviews = [self, other].map(|one| matches!(one.protocol, Protocol::TokenReview { .. }));
-        let issuers_differ =
-            self.issuer.as_ref().zip(other.issuer.as_ref()).is_some_and(|(ours, theirs)| ours != theirs);
-        let prefixes_overlap = self.prefix.starts_with(&other.prefix) || other.prefix.starts_with(&self.prefix);
-        match reviews {
-            [true, true] => prefixes_overlap && !issuers_differ,
-            [false, false] => prefixes_overlap,
+        match (self.protocol.is_review(), other.protocol.is_review()) {
+            (true, true) => self.issuer.is_none() || other.issuer.is_none() || self.issuer == other.issuer,
+            (false, false) => self.prefix.starts_with(&other.prefix) || other.prefix.starts_with(&self.prefix),
             _ => false,
         }
     }
 
-    /// Requests that bring the same token at once share one question. With `may_ask` false, only a yes that is
+    /// Requests that bring the same token at once share one question. With `may_ask` false, only an answer that is
     /// remembered will do.
     pub(super) async fn identify(&self, token: &str, client: &Client, may_ask: bool) -> Result<Arc<Caller>, AuthError> {
         let (answers, key) = (&self.memory.answers, KeyHash::of(token));
@@ -102,86 +93,56 @@ impl Inquirer {
         if !may_ask {
             return answers.get(&key).map_or(Err(AuthError::NOT_ASKED), |answer| answer.outcome);
         }
-        let Ok(answer) =
-            answers.get_or_insert_async(&key, async { Ok::<_, Infallible>(self.ask(token, client).await) }).await;
+        let asking = async { Ok::<_, Infallible>(self.ask(token, client).await) };
+        let Ok(answer) = answers.get_or_insert_async(&key, asking).await;
         answer.outcome
     }
 
     async fn ask(&self, token: &str, client: &Client) -> Answer {
-        let claims = match self.exchange(token, client).await {
-            Ok(reply) if matches!(self.protocol, Protocol::TokenReview { .. }) => reviewed(&reply, token),
-            Ok(reply) => reply
-                .get("active")
-                .and_then(Value::as_bool)
-                .map(|is_active| is_active.then_some(reply))
-                .ok_or_else(|| "its answer has no `active`".into()),
-            Err(cause) => Err(cause),
-        };
-        let outcome = match claims {
+        let asked = Instant::now();
+        let reply = self.exchange(token, client).await;
+        let reply_bytes = reply.as_ref().map_or(0, Bytes::len);
+        let outcome = match reply.and_then(|reply| self.protocol.read(&reply, token)) {
             Ok(Some(claims)) => self.accept(claims),
             Ok(None) => Err(AuthError::Invalid("the token is not valid")),
             Err(cause) => Err(AuthError::Unavailable(format!("`{}` cannot check tokens: {cause}", self.name))),
         };
-        let time = match &outcome {
-            Ok(caller) => {
-                let left = caller
-                    .claims
-                    .get("exp")
-                    .and_then(Value::as_f64)
-                    .map(|expiry| (expiry as i64).saturating_sub(now() + 1));
-                left.map_or(self.cache_time, |left| {
-                    self.cache_time.min(Duration::from_secs(left.max(0).unsigned_abs()))
-                })
-            }
-            Err(AuthError::Unavailable(_)) => OUTAGE_TIME,
-            Err(_) => REFUSAL_TIME.min(self.cache_time),
+        let good_until = match &outcome {
+            // A yes may have been true only at the moment of asking.
+            Ok(caller) => asked + self.cache_time.min(time_left(&caller.claims)),
+            Err(AuthError::Unavailable(_)) => Instant::now() + OUTAGE_TIME,
+            Err(_) => Instant::now() + REFUSAL_TIME.min(self.cache_time),
         };
-        Answer { outcome, good_until: Instant::now() + time }
+        Answer { outcome, good_until, reply_bytes }
     }
 
-    /// The reply may echo the token, so no error quotes it.
-    async fn exchange(&self, token: &str, client: &Client) -> Result<Map<String, Value>, String> {
+    async fn exchange(&self, token: &str, client: &Client) -> Result<Bytes, String> {
         let turn = tokio::time::timeout(TURN_TIMEOUT, self.memory.turns.acquire()).await;
         let _turn = turn.map_err(|_| "too many tokens are being checked at once")?;
-        let mut request = Request::post(self.endpoint.path_and_query()).header("accept", "application/json");
-        let (content_type, login, body) = match &self.protocol {
-            Protocol::TokenReview { token_file } => {
-                let spec = json!({ "token": token, "audiences": self.audiences });
-                let review = json!({ "apiVersion": "authentication.k8s.io/v1", "kind": "TokenReview", "spec": spec });
-                ("application/json", Some(bearer_from(token_file)?), review.to_string())
-            }
-            Protocol::Introspection { login } => {
-                let form = spell_parameters([("token", token), ("token_type_hint", "access_token")]);
-                ("application/x-www-form-urlencoded", login.clone(), form)
-            }
-        };
-        if let Some(login) = login {
-            request = request.header("authorization", login);
-        }
-        match client.inquire(&self.endpoint, request.header("content-type", content_type), Bytes::from(body)).await {
-            Ok((status, body)) if status.is_success() => {
-                serde_json::from_slice(&body).map_err(|_| "its answer is not a JSON object".into())
-            }
+        let request = Request::post(self.endpoint.path_and_query());
+        let (request, body) = self.protocol.question(request, token, &self.audiences)?;
+        match client.inquire(&self.endpoint, request, body).await {
+            Ok((status, reply)) if status.is_success() => Ok(reply),
             Ok((status, _)) => Err(format!("{} answered {status}", self.endpoint)),
             Err(error) => Err(format!("{}: {error}", self.endpoint)),
         }
     }
 
-    fn accept(&self, claims: Map<String, Value>) -> Result<Arc<Caller>, AuthError> {
-        let time = |name| claims.get(name).and_then(Value::as_f64).map(|seconds| seconds as i64);
-        let text = |name| claims.get(name).and_then(Value::as_str);
-        let is_access_token = |kind: &str| ["bearer", "access_token"].contains(&kind.to_ascii_lowercase().as_str());
+    /// A server may call a token active that is meant for another audience, or for another purpose.
+    fn accept(&self, claims: Claims) -> Result<Arc<Caller>, AuthError> {
+        let is_unreadable = |name| claims.get(name).is_some_and(|time| !time.is_number() && !time.is_null());
+        let named_issuer = claims.get("iss").and_then(Value::as_str);
         let why = if !self.claims.has_audience(&claims, &self.audiences) {
             "the token is not meant for this audience"
-        } else if time("exp").is_some_and(|expiry| expiry <= now()) {
+        } else if ["exp", "nbf", "iat"].into_iter().any(is_unreadable) {
+            "the token's times are not numbers"
+        } else if seconds(&claims, "exp").is_some_and(|expiry| expiry <= now()) {
             "the token has expired"
-        } else if time("nbf").is_some_and(|start| start > now() + 60) {
+        } else if seconds(&claims, "nbf").is_some_and(|start| start > now() + LEEWAY) {
             "the token is not valid yet"
-        } else if text("iss").zip(self.issuer.as_deref()).is_some_and(|(named, issuer)| named != issuer) {
+        } else if named_issuer.zip(self.issuer.as_deref()).is_some_and(|(named, issuer)| named != issuer) {
             "the token's issuer is not accepted"
-        } else if ![text("token_type"), text("token_use")].into_iter().flatten().all(is_access_token)
-            || claims.contains_key("cnf")
-        {
+        } else if !is_plain_access_token(&claims) {
             "the token is not a plain access token"
         } else {
             return self.claims.caller(&self.name, claims).map(Arc::new);
@@ -190,15 +151,38 @@ impl Inquirer {
     }
 }
 
-/// The claims of a token that Kubernetes has found good: its own, under the name, groups and audiences of the review.
-fn reviewed(reply: &Map<String, Value>, token: &str) -> Result<Option<Map<String, Value>>, String> {
-    let status = reply.get("status").filter(|status| status.is_object()).ok_or("its answer has no `status`")?;
-    if status.get("authenticated") != Some(&Value::Bool(true)) {
-        return Ok(None);
+/// A refresh token or an ID token is not meant for an API, and one with `cnf` is good only with proof of a key.
+fn is_plain_access_token(claims: &Claims) -> bool {
+    let is_one_of = |name, kinds: &[&str]| {
+        claims.get(name).and_then(Value::as_str).map(|kind| kinds.contains(&kind.to_ascii_lowercase().as_str()))
+    };
+    let says_otherwise = |name| is_one_of(name, &["bearer", "access_token", "access"]) == Some(false);
+    !says_otherwise("token_type")
+        && !says_otherwise("token_use")
+        && is_one_of("typ", &["refresh", "offline", "id"]) != Some(true)
+        && claims.get("cnf").is_none_or(Value::is_null)
+}
+
+/// Rounded down, since the clock is read in whole seconds.
+fn time_left(claims: &Claims) -> Duration {
+    let Some(expiry) = seconds(claims, "exp") else { return Duration::MAX };
+    Duration::from_secs(u64::try_from(expiry.saturating_sub(now() + 1)).unwrap_or(0))
+}
+
+fn seconds(claims: &Claims, name: &str) -> Option<i64> {
+    claims.get(name).and_then(Value::as_f64).map(|seconds| seconds as i64)
+}
+
+impl Default for Memory {
+    fn default() -> Self {
+        let answers = Cache::with_weighter(USUAL_ANSWERS, MEMORY_BYTES, Footprint);
+        Self { answers, turns: Semaphore::new(MAX_QUESTIONS) }
     }
-    let mut claims: Map<String, Value> = jsonwebtoken::dangerous::insecure_decode_claims(token).unwrap_or_default();
-    claims.retain(|name, _| ["exp", "iat", "jti", "kubernetes.io"].contains(&name.as_str()));
-    let fields = [("sub", "/user/username"), ("uid", "/user/uid"), ("groups", "/user/groups"), ("aud", "/audiences")];
-    claims.extend(fields.into_iter().filter_map(|(name, at)| Some((name.into(), status.pointer(at)?.clone()))));
-    Ok(Some(claims))
+}
+
+impl Weighter<KeyHash, Answer> for Footprint {
+    /// An estimate: the claims of a yes are held parsed, and its names once more.
+    fn weight(&self, _: &KeyHash, answer: &Answer) -> u64 {
+        if answer.outcome.is_ok() { 1024 + 8 * answer.reply_bytes as u64 } else { 256 }
+    }
 }

@@ -111,6 +111,10 @@ impl Issuer {
             ));
         }
         let time = |name| claims.get(name).and_then(Value::as_f64).map(|seconds| seconds as i64);
+        // jsonwebtoken checks the form of `exp` and `nbf`, and does not read `iat`, on which a revocation depends.
+        if claims.get("iat").is_some_and(|issued| !issued.is_number() && !issued.is_null()) {
+            return Err(AuthError::Invalid("the token's `iat` is not a number"));
+        }
         if time("iat").is_some_and(|issued| issued > now() + i64::from(self.leeway)) {
             return Err(AuthError::Invalid("the token was issued in the future"));
         }

@@ -1,12 +1,17 @@
 //! The keys with which an issuer's tokens are checked.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use aws_lc_rs::digest::{SHA256, digest};
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use jsonwebtoken::{Algorithm, AlgorithmFamily, DecodingKey, Header};
 use serde_json::Value;
 
 const MAX_KEYS: usize = 256;
+/// The moduli that aws-lc checks a signature with: 2048 to 8192 bits.
+const RSA_BYTES: RangeInclusive<usize> = 256..=1024;
 
 #[derive(Debug, Default)]
 pub(crate) struct KeySet {
@@ -23,6 +28,17 @@ pub(super) struct SigningKey {
 
 /// Stays the same for as long as the issuer publishes the key unchanged.
 pub(super) type Fingerprint = [u8; 32];
+
+/// Why a listed key is not used.
+#[derive(Debug, thiserror::Error)]
+enum Skip {
+    /// It is no key, so it says nothing of what the issuer signs with.
+    #[error("{0}")]
+    Junk(&'static str),
+    /// It is a sound key, of no use here.
+    #[error("{0}")]
+    Unfit(&'static str),
+}
 
 impl KeySet {
     pub(crate) fn from_secret(secret: &str) -> Result<Arc<Self>, String> {
@@ -58,15 +74,20 @@ impl KeySet {
         if listed.len() > MAX_KEYS {
             return Err(format!("the key set has more than {MAX_KEYS} keys"));
         }
-        let read = |(at, jwk): (usize, &Value)| {
-            let name = jwk.get("kid").map_or_else(|| format!("number {}", at + 1), Value::to_string);
-            SigningKey::from_jwk(jwk, is_private)
-                .map_err(|cause| skipped(format!("the key {name} is skipped: {cause}")))
-                .ok()
-        };
-        let keys: Vec<_> = listed.iter().enumerate().filter_map(read).collect();
-        // An empty list is an issuer's way to withdraw every key; a list of junk is a fault.
-        if keys.is_empty() && !listed.is_empty() {
+        let (mut keys, mut has_unfit) = (Vec::new(), false);
+        for (at, jwk) in listed.iter().enumerate() {
+            match SigningKey::from_jwk(jwk, is_private) {
+                Ok(key) => keys.push(key),
+                Err(cause) => {
+                    let name = jwk.get("kid").map_or_else(|| format!("number {}", at + 1), Value::to_string);
+                    skipped(format!("the key {name:.200} is skipped: {cause}"));
+                    has_unfit |= matches!(cause, Skip::Unfit(_));
+                }
+            }
+        }
+        // An issuer that lists no key, or only keys of no use here, has withdrawn the old ones. Junk is a fault.
+        let withdraws_all = listed.is_empty() || (has_unfit && !is_private);
+        if keys.is_empty() && !withdraws_all {
             return Err("the key set has no key that can check a signature".into());
         }
         Ok(Arc::new(Self { keys }))
@@ -88,45 +109,72 @@ impl SigningKey {
         Self { id: id.map(String::from), algorithms: algorithms.to_vec(), key, fingerprint }
     }
 
-    fn from_jwk(jwk: &Value, is_private: bool) -> Result<Self, &'static str> {
+    fn from_jwk(jwk: &Value, is_private: bool) -> Result<Self, Skip> {
         let field = |name| jwk.get(name).and_then(Value::as_str);
-        let number = |name| {
-            field(name)
-                .filter(|text| !text.is_empty())
-                .map(|text| text.trim_end_matches('='))
-                .ok_or("a part of it is missing")
-        };
         let operations = jwk.get("key_ops").and_then(Value::as_array);
         if field("use").is_some_and(|usage| usage != "sig")
             || operations.is_some_and(|all| !all.iter().any(|one| one == "verify"))
         {
-            return Err("it is not meant for signatures");
+            return Err(Skip::Unfit("it is not meant for signatures"));
         }
         let (key, algorithms) = match (field("kty"), field("crv")) {
-            (Some("RSA"), _) => {
-                (DecodingKey::from_rsa_components(number("n")?, number("e")?), AlgorithmFamily::Rsa.algorithms())
-            }
-            (Some("EC"), Some("P-256")) => {
-                (DecodingKey::from_ec_components(number("x")?, number("y")?), [Algorithm::ES256].as_slice())
-            }
-            (Some("EC"), Some("P-384")) => {
-                (DecodingKey::from_ec_components(number("x")?, number("y")?), [Algorithm::ES384].as_slice())
-            }
+            (Some("RSA"), _) => (rsa_key(jwk)?, AlgorithmFamily::Rsa.algorithms()),
+            (Some("EC"), Some("P-256")) => (curve_point(jwk, 32)?, [Algorithm::ES256].as_slice()),
+            (Some("EC"), Some("P-384")) => (curve_point(jwk, 48)?, [Algorithm::ES384].as_slice()),
             (Some("OKP"), Some("Ed25519")) => {
-                (DecodingKey::from_ed_components(number("x")?), AlgorithmFamily::Ed.algorithms())
+                let point = Some(bytes(jwk, "x")?).filter(|point| point.len() == 32).ok_or(MALFORMED)?;
+                (DecodingKey::from_ed_der(&point), AlgorithmFamily::Ed.algorithms())
             }
             (Some("oct"), _) if is_private => {
-                let parsed = serde_json::from_value(jwk.clone()).map_err(|_| "it is malformed")?;
-                (DecodingKey::from_jwk(&parsed), AlgorithmFamily::Hmac.algorithms())
+                let key = DecodingKey::from_secret(&bytes(jwk, "k")?).map_err(|_| MALFORMED)?;
+                (key, AlgorithmFamily::Hmac.algorithms())
             }
-            _ => return Err("its type is not supported"),
+            (Some("EC" | "OKP"), Some(_)) => return Err(Skip::Unfit("its curve is not supported")),
+            _ => return Err(Skip::Junk("its type is not supported")),
         };
-        let mut key = Self::new(field("kid"), algorithms, key.map_err(|_| "it is malformed")?, &jwk.to_string());
+        let mut key = Self::new(field("kid"), algorithms, key, &jwk.to_string());
         if let Some(named) = field("alg") {
             key.algorithms.retain(|algorithm| named.parse::<Algorithm>().is_ok_and(|named| named == *algorithm));
         }
-        if key.algorithms.is_empty() { Err("its `alg` is not a signature algorithm that fits it") } else { Ok(key) }
+        if key.algorithms.is_empty() {
+            return Err(Skip::Unfit("its `alg` is not a signature algorithm that fits it"));
+        }
+        Ok(key)
     }
+}
+
+const MALFORMED: Skip = Skip::Junk("it is malformed");
+
+fn rsa_key(jwk: &Value) -> Result<DecodingKey, Skip> {
+    let (modulus, exponent) = (number(jwk, "n")?, number(jwk, "e")?);
+    match modulus.len() {
+        length if RSA_BYTES.contains(&length) => Ok(DecodingKey::from_rsa_raw_components(&modulus, &exponent)),
+        ..64 => Err(MALFORMED),
+        _ => Err(Skip::Unfit("an RSA key must have from 2048 to 8192 bits")),
+    }
+}
+
+/// The uncompressed form, in which each coordinate has `width` bytes.
+fn curve_point(jwk: &Value, width: usize) -> Result<DecodingKey, Skip> {
+    let mut point = vec![4];
+    for name in ["x", "y"] {
+        let coordinate = number(jwk, name)?;
+        point.extend(std::iter::repeat_n(0, width.checked_sub(coordinate.len()).ok_or(MALFORMED)?));
+        point.extend(coordinate);
+    }
+    Ok(DecodingKey::from_ec_der(&point))
+}
+
+/// Without leading zeros. Issuers add one as a sign, or leave out those of a coordinate, and aws-lc takes neither.
+fn number(jwk: &Value, name: &str) -> Result<Vec<u8>, Skip> {
+    Ok(bytes(jwk, name)?.into_iter().skip_while(|byte| *byte == 0).collect())
+}
+
+/// Takes both alphabets of Base64, padded or not.
+fn bytes(jwk: &Value, name: &str) -> Result<Vec<u8>, Skip> {
+    let text = jwk.get(name).and_then(Value::as_str).filter(|text| !text.is_empty());
+    let text = text.ok_or(Skip::Junk("a part of it is missing"))?;
+    URL_SAFE_NO_PAD.decode(text.trim_end_matches('=').replace('+', "-").replace('/', "_")).map_err(|_| MALFORMED)
 }
 
 impl std::fmt::Debug for SigningKey {

@@ -89,11 +89,10 @@ impl OpenId {
             Some(secret) if methods.is_empty() || methods.iter().any(|method| method == "client_secret_basic") => {
                 request = request.header("authorization", client_login(&self.client_id, secret));
             }
-            secret => fields.extend(
-                [("client_id", self.client_id.as_str())]
-                    .into_iter()
-                    .chain(secret.map(|secret| ("client_secret", secret))),
-            ),
+            secret => {
+                fields.push(("client_id", &self.client_id));
+                fields.extend(secret.map(|secret| ("client_secret", secret)));
+            }
         }
         let (status, body) = client
             .fetch(&endpoint, request, spell_parameters(fields).into())
@@ -118,26 +117,29 @@ impl OpenId {
     }
 
     async fn provider(&self, client: &Client) -> Result<&Provider, AuthError> {
-        let issuer = &self.issuer.issuer;
-        let discover = || async {
-            let url = format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/'));
-            let endpoint = Endpoint::new(&url, &self.trust)?;
-            let fetched = client.fetch(&endpoint, Request::get(endpoint.path_and_query()), Bytes::new()).await;
-            let provider: Provider = serde_json::from_slice(&fetched.map_err(|error| error.to_string())?.1)
-                .map_err(|error| error.to_string())?;
-            let is_safe =
-                |url: &String| url.starts_with("https://") || (url.starts_with("http://") && !endpoint.is_tls());
-            match provider.issuer == *issuer
-                && [&provider.authorization_endpoint, &provider.token_endpoint].into_iter().all(is_safe)
-            {
-                true => Ok(Arc::new(provider)),
-                false => Err("it names another issuer, or an endpoint without TLS".to_owned()),
-            }
-        };
-        let found = self.provider.get_or_try_init(discover).await.map(Arc::as_ref);
-        found.map_err(|cause| {
-            AuthError::Unavailable(format!("the OpenID configuration of {issuer} is unusable: {cause}"))
+        let found = self.provider.get_or_try_init(|| self.discover(client)).await;
+        found.map(Arc::as_ref).map_err(|cause| {
+            AuthError::Unavailable(format!("the OpenID configuration of {} is unusable: {cause}", self.issuer.issuer))
         })
+    }
+
+    async fn discover(&self, client: &Client) -> Result<Arc<Provider>, String> {
+        let url = format!("{}/.well-known/openid-configuration", self.issuer.issuer.trim_end_matches('/'));
+        let endpoint = Endpoint::new(&url, &self.trust)?;
+        let fetched = client.fetch(&endpoint, Request::get(endpoint.path_and_query()), Bytes::new()).await;
+        let (status, body) = fetched.map_err(|error| error.to_string())?;
+        if status != StatusCode::OK {
+            return Err(format!("{url} answered {status}"));
+        }
+        let provider: Provider = serde_json::from_slice(&body).map_err(|error| error.to_string())?;
+        if provider.issuer != self.issuer.issuer {
+            return Err(format!("it names another issuer, `{:.200}`", provider.issuer));
+        }
+        let is_safe = |url: &str| url.starts_with("https://") || (url.starts_with("http://") && !endpoint.is_tls());
+        if !is_safe(&provider.authorization_endpoint) || !is_safe(&provider.token_endpoint) {
+            return Err("it names an endpoint without TLS".into());
+        }
+        Ok(Arc::new(provider))
     }
 }
 

@@ -67,6 +67,8 @@ struct Schedule {
     next_regular: Option<Instant>,
     next_on_demand: Option<Instant>,
     failures: u32,
+    /// The warnings about the last key set, which are not given again at each fetch.
+    skipped: Vec<String>,
 }
 
 impl RemoteKeySets {
@@ -130,13 +132,15 @@ impl RemoteKeys {
             .map(|(keys, _)| Arc::clone(keys))
     }
 
-    /// Fetches now, unless that was done a moment ago or a fetch that was under way brought other keys than `seen`.
+    /// Fetches now, unless that was done a moment ago, or a fetch has since failed or brought other keys than `seen`.
     pub(super) async fn refresh(self: &Arc<Self>, seen: Option<Arc<KeySet>>, client: &Client) {
         let (keys, client) = (Arc::clone(self), client.clone());
+        let failures = self.failures.load(Ordering::Relaxed);
         // A task of its own, so that a client who hangs up does not cancel the fetch for everyone who waits.
         let fetching = tokio::spawn(async move {
             let mut schedule = keys.schedule.lock().await;
-            let unchanged = keys.current().as_ref().map(Arc::as_ptr) == seen.as_ref().map(Arc::as_ptr);
+            let unchanged = keys.current().as_ref().map(Arc::as_ptr) == seen.as_ref().map(Arc::as_ptr)
+                && keys.failures.load(Ordering::Relaxed) == failures;
             if unchanged && schedule.next_on_demand.is_none_or(|next| next <= Instant::now()) {
                 let is_first = schedule.next_regular.is_none();
                 keys.fetch(&mut schedule, &client).await;
@@ -150,7 +154,14 @@ impl RemoteKeys {
 
     async fn fetch(&self, schedule: &mut Schedule, client: &Client) {
         let issuer = &self.settings.issuer;
-        let gap = match self.download(client).await {
+        let mut skipped = Vec::new();
+        let outcome = self.download(client).await;
+        let outcome = outcome.and_then(|body| KeySet::from_json(&body, false, |cause| skipped.push(cause)));
+        for cause in skipped.iter().filter(|cause| !schedule.skipped.contains(cause)) {
+            tracing::warn!("{issuer}: {cause}");
+        }
+        schedule.skipped = skipped;
+        let gap = match outcome {
             Ok(keys) => {
                 if schedule.failures > 0 || schedule.next_regular.is_none() {
                     tracing::info!("fetched the keys of {issuer}");
@@ -170,14 +181,14 @@ impl RemoteKeys {
         schedule.next_regular = Some(Instant::now() + gap);
     }
 
-    async fn download(&self, client: &Client) -> Result<Arc<KeySet>, String> {
+    async fn download(&self, client: &Client) -> Result<Bytes, String> {
         #[derive(Deserialize)]
         struct Configuration {
             issuer: String,
             jwks_uri: String,
         }
-        let body = match &self.settings.url {
-            KeyUrl::Direct(endpoint) => self.get(endpoint, client).await?,
+        match &self.settings.url {
+            KeyUrl::Direct(endpoint) => self.get(endpoint, client).await,
             KeyUrl::Discovery(endpoint) => {
                 let found: Configuration = serde_json::from_slice(&self.get(endpoint, client).await?)
                     .map_err(|error| format!("its OpenID configuration is unusable: {error}"))?;
@@ -191,10 +202,9 @@ impl RemoteKeys {
                 if endpoint.is_tls() && !keys.is_tls() {
                     return Err("its OpenID configuration names a key set without TLS".into());
                 }
-                self.get(&keys, client).await?
+                self.get(&keys, client).await
             }
-        };
-        KeySet::from_json(&body, false, |cause| tracing::warn!("{}: {cause}", self.settings.issuer))
+        }
     }
 
     async fn get(&self, endpoint: &Endpoint, client: &Client) -> Result<Bytes, String> {

@@ -5,36 +5,38 @@ use jiff::Timestamp;
 
 use super::AuthError;
 use crate::caller::Caller;
-use crate::store::{Revocation, Revoked};
+use crate::store::{Ledger, Revoked};
 
+/// By the names as [`Revoked::fold`] spells them.
 #[derive(Debug, Default)]
 pub(super) struct Revocations {
     keys: HashMap<String, Bar>,
     tokens: HashMap<String, Bar>,
-    /// In lower case, since some policies take names in any case.
     users: HashMap<String, Bar>,
 }
 
-/// The latest revocation of a name, and the latest that was lifted.
-#[derive(Debug, Default, PartialEq)]
-struct Bar {
-    at: Option<Timestamp>,
-    lifted: Option<Timestamp>,
+/// What is refused under one name.
+#[derive(Debug, PartialEq)]
+enum Bar {
+    Everything,
+    /// Every revocation is lifted, and this is the time of the latest.
+    IssuedUpTo(Timestamp),
 }
 
 impl Revocations {
-    pub(super) fn new(list: &[Revocation]) -> Self {
+    pub(super) fn new(ledger: &Ledger) -> Self {
         let mut all = Self::default();
-        for revocation in list.iter().filter(|revocation| revocation.until.is_none_or(|until| until > Timestamp::now()))
-        {
-            let bar = match revocation.kind {
-                Revoked::Key => all.keys.entry(revocation.name.clone()),
-                Revoked::Token => all.tokens.entry(revocation.name.clone()),
-                Revoked::User => all.users.entry(revocation.name.to_lowercase()),
+        let mut lifts: Vec<_> = ledger.revocations.iter().filter(|revocation| revocation.is_lift()).collect();
+        lifts.sort_by_key(|lift| lift.at);
+        // Of several for one name, the last counts.
+        let lifts = lifts.into_iter().map(|lift| (lift, Bar::IssuedUpTo(lift.at)));
+        for (revocation, bar) in lifts.chain(ledger.in_force().map(|revocation| (revocation, Bar::Everything))) {
+            let names = match revocation.kind {
+                Revoked::Key => &mut all.keys,
+                Revoked::Token => &mut all.tokens,
+                Revoked::User => &mut all.users,
             };
-            let bar = bar.or_default();
-            bar.at = bar.at.max(Some(revocation.at));
-            bar.lifted = bar.lifted.max(revocation.lifted.and(Some(revocation.at)));
+            names.insert(revocation.kind.fold(&revocation.name).into(), bar);
         }
         all
     }
@@ -47,19 +49,25 @@ impl Revocations {
     }
 
     pub(super) fn check(&self, caller: &Caller) -> Result<(), AuthError> {
-        let lists = |list: &HashMap<String, Bar>, name: Option<&str>| name.is_some_and(|name| list.contains_key(name));
-        let bars_user = |bar: &Bar| {
-            bar.lifted < bar.at || caller.issued.zip(bar.at).is_some_and(|(issued, at)| issued <= at.as_second())
-        };
-        let why = if !self.keys.is_empty() && lists(&self.keys, caller.credential_id.as_deref()) {
+        let why = if find(&self.keys, Revoked::Key, caller.credential_id.as_deref()).is_some() {
             "the key is revoked"
-        } else if !self.tokens.is_empty() && lists(&self.tokens, caller.token_id.as_deref()) {
+        } else if find(&self.tokens, Revoked::Token, caller.token_id.as_deref()).is_some() {
             "the credential is revoked"
-        } else if !self.users.is_empty() && self.users.get(&caller.user.to_lowercase()).is_some_and(bars_user) {
-            "the user's credentials are revoked"
         } else {
-            return Ok(());
+            match (find(&self.users, Revoked::User, Some(&caller.user)), caller.issued) {
+                (None, _) => return Ok(()),
+                (Some(Bar::Everything), _) => "the user's credentials are revoked",
+                (Some(Bar::IssuedUpTo(at)), Some(issued)) if issued > at.as_second() => return Ok(()),
+                (Some(Bar::IssuedUpTo(_)), Some(_)) => "the credential is from before its user was revoked",
+                (Some(Bar::IssuedUpTo(_)), None) => {
+                    "the credential does not say when it was issued, and its user was once revoked"
+                }
+            }
         };
         Err(AuthError::Rejected(why, format!("it is a credential of `{}`", caller.user)))
     }
+}
+
+fn find<'a>(names: &'a HashMap<String, Bar>, kind: Revoked, name: Option<&str>) -> Option<&'a Bar> {
+    name.filter(|_| !names.is_empty()).and_then(|name| names.get(&*kind.fold(name)))
 }

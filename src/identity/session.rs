@@ -9,6 +9,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use flate2::Compression;
 use flate2::read::DeflateDecoder;
 use flate2::write::DeflateEncoder;
+use jiff::Timestamp;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
@@ -25,6 +26,8 @@ pub(crate) struct Session {
     /// Both in seconds since 1970.
     pub(crate) began: i64,
     pub(crate) ends: i64,
+    /// Set where a sign-out is not stored: a process that started after this moment would not know of one.
+    pub(crate) unstored_since: Option<Timestamp>,
     pub(crate) proof: Proof,
 }
 

@@ -66,8 +66,8 @@ pub(crate) struct Handler {
     pub(crate) hook: Hook,
     /// As a route's `handler`, it keeps to the caller's [`Standing::max_duration`].
     pub(crate) limits_duration: bool,
-    /// It changes nothing and meets no restriction: it only refuses what the upstream would mishandle. So behind an
-    /// ingress it checks what it is shown, and its route can be used.
+    /// It changes nothing, reads no body and meets no restriction: it only refuses a head that the upstream would
+    /// mishandle. So its route can be used behind an ingress.
     pub(crate) only_screens: bool,
     /// Runs before the decision, unless the hook finds nothing. It must leave in the draft exactly what it read.
     pub(crate) find: for<'a> fn(&'a Routed<'a>, &'a Standing<'a>, &'a mut Draft, &'a Asker) -> Step<'a, Findings>,

@@ -11,7 +11,7 @@ use crate::filter::Filter;
 use crate::identity::new_key;
 use crate::review::pick_api;
 use crate::source::{Files, Report, closest};
-use crate::store::{ClusterSettings, Fact, KeyEdit, KeyRecord, Ledger, Link, POLL_GAP, Revocation, Revoked, read_keys};
+use crate::store::{ClusterSettings, Fact, KeyEdit, KeyRecord, Ledger, Revocation, Revoked, read_keys};
 
 /// What a new key is to have.
 #[derive(Debug, Default, Deserialize)]
@@ -29,8 +29,8 @@ pub(crate) struct Rights {
 
 /// All keys and revocations.
 pub(crate) fn ledger(config: &Config) -> Result<Ledger, Error> {
-    let shared = config.cluster.as_ref().map(|settings| in_store(settings, async |link| link.read_all().await));
-    Ok(file_ledger(config)?.joined(shared.transpose()?.unwrap_or_default()))
+    let shared = config.cluster.as_ref().map(ClusterSettings::read_all).transpose().map_err(Error::Failed)?;
+    Ok(file_ledger(config)?.joined(shared.unwrap_or_default()))
 }
 
 /// Returns the key, its record, and what is doubtful about it.
@@ -40,7 +40,8 @@ pub(crate) fn create_key(
     author: Author,
 ) -> Result<(String, KeyRecord, Vec<String>), Error> {
     let key = new_key().map_err(|cause| Error::Failed(cause.into()))?;
-    let (record, doubts) = rights.record(&key, config)?;
+    let (mut record, mut doubts) = rights.record(&key, config)?;
+    doubts.extend(author.cap_expiry(&mut record));
     if let Author::Visitor { caller, .. } = author {
         holding::check_key(config, &record, caller).map_err(Error::Beyond)?;
     }
@@ -50,21 +51,22 @@ pub(crate) fn create_key(
 
 /// Returns the keys that were new. One that is known stays as it is, so a revoked key never comes back.
 pub(crate) fn add_keys(config: &Config, mut records: Vec<KeyRecord>, author: Author) -> Result<Vec<KeyRecord>, Error> {
-    let edit = config.cluster.is_none().then(|| open(config)).transpose()?;
-    let ids = |ledger: &Ledger| ledger.keys.iter().map(|key| key.id.clone()).collect::<foldhash::HashSet<_>>();
-    let mut known = edit.as_ref().map_or_else(|| ledger(config).map(|all| ids(&all)), |edit| Ok(ids(edit.ledger())))?;
-    records.retain(|record| known.insert(record.id.clone()));
-    author
-        .record(config, records.iter().map(|key| ("apikey-created", "apikey", key.id.as_str(), json!({ "key": key }))))
-        .map_err(|error| Error::Failed(format!("no key was made, because it cannot be recorded: {error}")))?;
-    if let Some(mut edit) = edit {
+    let mut keep_new = |known: &Ledger| {
+        let mut ids: foldhash::HashSet<_> = known.keys.iter().map(|key| key.id.clone()).collect();
+        records.retain(|record| ids.insert(record.id.clone()));
+        let changes = records.iter().map(|key| ("apikey-created", "apikey", key.id.as_str(), json!({ "key": key })));
+        let unrecorded = |error| Error::Failed(format!("no key was made, because it cannot be recorded: {error}"));
+        author.record(config, changes).map_err(unrecorded)
+    };
+    if let Some(store) = &config.cluster {
+        keep_new(&ledger(config)?)?;
+        store.publish(&Vec::from_iter(records.iter().map(Fact::from))).map_err(Error::Failed)?;
+    } else {
+        let mut edit = open(config)?;
+        keep_new(edit.ledger())?;
         records.iter().for_each(|record| edit.add(record));
         edit.save()?;
     }
-    config
-        .cluster
-        .iter()
-        .try_for_each(|settings| publish(settings, &Vec::from_iter(records.iter().map(Fact::from))))?;
     Ok(records)
 }
 
@@ -75,39 +77,41 @@ pub(crate) fn revoke(
     key: Option<&KeyRecord>,
     author: Author,
 ) -> Result<(), Error> {
-    let shared = config.cluster.as_ref().map(|settings| publish(settings, &[Fact::Revocation(revocation.clone())]));
-    // What the file holds is changed there too, so that it does not come back with an empty store.
-    let is_in_file = |file: Ledger| {
-        let is_same = |other: &Revocation| (other.kind, &other.name) == (revocation.kind, &revocation.name);
-        file.keys.iter().any(|key| revocation.kind == Revoked::Key && key.id == revocation.name)
-            || file.revocations.iter().any(is_same)
-    };
-    let in_file = (shared.is_none() || file_ledger(config).is_ok_and(is_in_file)).then(|| {
-        let mut edit = open(config)?;
-        edit.revoke(revocation);
-        Ok::<_, Error>(edit.save()?)
-    });
-    let fault = match (shared, in_file) {
-        (Some(Ok(())), Some(Err(error))) => {
-            Some(format!("it is revoked in the shared store, but must also leave the key file: {error}"))
-        }
-        (Some(Err(error)), Some(Ok(()))) => {
-            Some(format!("it is revoked in the key file, but not in the shared store: {error}"))
-        }
-        (Some(Err(error)), _) | (_, Some(Err(error))) => return Err(error),
-        _ => None,
-    };
+    let unfinished = store_revocation(config, revocation)?;
     let (event, kind) = match revocation.kind {
         Revoked::Key => ("apikey-deleted", "apikey"),
         Revoked::Token => ("token-revoked", "token"),
-        Revoked::User => (if revocation.lifted.is_some() { "user-restored" } else { "user-revoked" }, "user"),
+        Revoked::User if revocation.is_lift() => ("user-restored", "user"),
+        Revoked::User => ("user-revoked", "user"),
     };
     let extra = key.map_or_else(|| json!({ "revocation": revocation }), |key| json!({ "key": key }));
     let recorded = author.record(config, [(event, kind, revocation.name.as_str(), extra)]);
-    let unrecorded = recorded
-        .err()
-        .map(|error| format!("the {} is revoked, but that is not recorded: {error}", revocation.kind.as_str()));
-    fault.or(unrecorded).map_or(Ok(()), |fault| Err(Error::Failed(fault)))
+    let unrecorded = recorded.err().map(|error| format!("the change is made, but not recorded: {error}"));
+    unfinished.or(unrecorded).map_or(Ok(()), |fault| Err(Error::Failed(fault)))
+}
+
+/// Fails if the revocation is stored nowhere. If it is in one of two places that need it, says what is left to do.
+fn store_revocation(config: &Config, revocation: &Revocation) -> Result<Option<String>, Error> {
+    let write_to_file = || {
+        let mut edit = open(config)?;
+        edit.revoke(revocation);
+        Ok::<_, Error>(edit.save()?)
+    };
+    let Some(store) = &config.cluster else { return write_to_file().map(|()| None) };
+    let shared = store.publish(&[Fact::Revocation(revocation.clone())]);
+    // What the file holds is changed there too, so that it does not come back with an empty store.
+    let holds_it = |file: Ledger| match revocation.kind {
+        Revoked::Key => file.keys.iter().any(|key| key.id == revocation.name),
+        kind => file.revocations.iter().any(|other| other.kind == kind && other.name == revocation.name),
+    };
+    match (shared, file_ledger(config).is_ok_and(holds_it).then(write_to_file)) {
+        (Ok(()), None | Some(Ok(()))) => Ok(None),
+        (Ok(()), Some(Err(error))) => {
+            Ok(Some(format!("the change is in the shared store, but must also be made in the key file: {error}")))
+        }
+        (Err(error), Some(Ok(()))) => Ok(Some(format!("the change is in the key file, but not in the shared store: {error}"))),
+        (Err(error), None | Some(Err(_))) => Err(Error::Failed(error)),
+    }
 }
 
 /// A time from now, a date or a timestamp.
@@ -197,16 +201,4 @@ fn open(config: &Config) -> Result<KeyEdit, Error> {
         (Report::default(), "the config has no key file; add `[keys]` with `file = \"keys.toml\"`");
     KeyEdit::open(config.keys_file.as_deref().ok_or_else(|| Error::Locked(no_file.into()))?, &mut report)
         .ok_or(report.into())
-}
-
-/// Returns once the replicas have had time to read the facts, so that a script can rely on them at once.
-fn publish(settings: &ClusterSettings, facts: &[Fact]) -> Result<(), Error> {
-    in_store(settings, async |link| link.publish(facts).await)?;
-    std::thread::sleep(2 * POLL_GAP);
-    Ok(())
-}
-
-fn in_store<T>(settings: &ClusterSettings, work: impl AsyncFnOnce(&mut Link) -> Result<T, String>) -> Result<T, Error> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    runtime.block_on(async { work(&mut Link::open(settings).await?).await }).map_err(Error::Failed)
 }

@@ -10,13 +10,14 @@ use std::io;
 
 use serde_json::{Value, json};
 
+pub(crate) use holding::Giver;
 pub(crate) use keys::{Rights, add_keys, create_key, expiry, file_ledger, ledger, revoke};
 pub(crate) use roles::{Edit, Edited, Holders, RoleView, edit_role, file_lock};
 
 use crate::audit::{Record, Request, Resource, Trail, User};
-use crate::caller::Caller;
 use crate::config::Config;
 use crate::source::Report;
+use crate::store::KeyRecord;
 
 /// Who makes a change.
 #[derive(Clone, Copy)]
@@ -24,7 +25,7 @@ pub(crate) enum Author<'a> {
     /// Whoever can write the files holds everything already.
     Operator,
     /// A caller of the console, who can hand out no more than they hold.
-    Visitor { caller: &'a Caller, trail: &'a Trail, request_id: &'a str, address: &'a str },
+    Visitor { caller: &'a Giver, trail: &'a Trail, request_id: &'a str, address: &'a str },
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -53,11 +54,19 @@ pub(crate) enum Error {
 type Change<'a> = (&'a str, &'a str, &'a str, Value);
 
 impl Author<'_> {
+    /// A key does not outlive the key that made it. Returns a note if that has cut it short.
+    fn cap_expiry(&self, key: &mut KeyRecord) -> Option<String> {
+        let Self::Visitor { caller, .. } = self else { return None };
+        let end = caller.key.as_ref()?.expires.filter(|end| key.expires.is_none_or(|wanted| wanted > *end))?;
+        key.expires = Some(end);
+        Some(format!("the key expires at {end}, when yours does"))
+    }
+
     /// A command cannot write to a gateway's standard output. There, the gateway records the change when it sees it.
     fn record<'c>(&self, config: &Config, changes: impl IntoIterator<Item = Change<'c>>) -> io::Result<()> {
         let (own, name);
         let (trail, message, request_id, address, source) = match *self {
-            Self::Visitor { caller, trail, request_id, address } => {
+            Self::Visitor { caller: Giver { caller, .. }, trail, request_id, address } => {
                 name = Some(caller.user.clone());
                 (trail, "through the admin listener", Some(request_id), address, Some(&caller.source))
             }
@@ -71,13 +80,9 @@ impl Author<'_> {
         while let Some((event, kind, id, mut extra)) = changes.next() {
             let more =
                 [("policy", json!(config.version)), ("request_id", json!(request_id)), ("source", json!(source))];
-            extra.as_object_mut().into_iter().for_each(|extra| {
-                extra.extend(
-                    more.iter()
-                        .filter(|(_, value)| !value.is_null())
-                        .map(|(name, value)| ((*name).into(), value.clone())),
-                )
-            });
+            if let Some(extra) = extra.as_object_mut() {
+                extra.extend(more.into_iter().filter(|(_, value)| !value.is_null()).map(|(name, value)| (name.into(), value)));
+            }
             let record = Record {
                 user: User { id: name.as_deref(), ..User::default() },
                 resource: Resource { id: Some(id), kind: Some(kind) },

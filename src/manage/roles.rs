@@ -125,9 +125,10 @@ pub(crate) fn edit_role(
 
     let after = RoleView::of(&new, new_api, name);
     let [before, now] = [&view, &after].map(|view| view.as_ref().map(|view| &view.role));
+    let ledger = keys::ledger(&old).or_else(|_| keys::file_ledger(&old))?;
     let edited = Edited {
         changed: before != now,
-        differences: diff(&old, &new, &keys::ledger(&old).or_else(|_| keys::file_ledger(&old))?.keys),
+        differences: diff((&old, &ledger), (&new, &ledger)),
         version: after.as_ref().map_or(RoleView::ABSENT, |view| &view.version).into(),
     };
     if !saves || !edited.changed {

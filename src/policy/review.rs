@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use super::verdict::{Allowed, Denied};
 use super::{Assignment, Grant, Policy, Question, Role, Standing, Via};
 use crate::filter::Text;
 use crate::source::{Place, closest};
@@ -52,6 +53,12 @@ impl<'a> Standing<'a> {
 }
 
 impl<'a> Standing<'a> {
+    /// One permission by itself, without those of `also_needs`, which another role may bring.
+    pub(crate) fn ask_alone(&self, question: Question) -> Result<Allowed<'a>, Denied<'a>> {
+        let lineage = self.policy().definition().resources.lineage(question.resource, question.parent);
+        self.ask_one(self.policy().current_name(question.permission), Some(&lineage))
+    }
+
     /// Every grant held that would answer the question, whichever of them decides it.
     pub(crate) fn grants_for(&self, question: Question) -> Vec<&'a Grant> {
         let policy = self.policy();

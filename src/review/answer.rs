@@ -25,12 +25,15 @@ pub(crate) struct Answer {
     pub(crate) scopes: Vec<String>,
     /// The filter that limits the objects.
     pub(crate) restriction: Option<String>,
-    /// Checks that need the objects themselves, and so are still to come.
+    /// Checks that need the real request or its objects, and so are still to come.
     pub(crate) open: Vec<String>,
     pub(crate) nearest: Option<String>,
     /// The API is in shadow mode.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub(crate) shadow: bool,
+    /// Shadow mode would forward this request if policy denied it.
+    #[serde(skip)]
+    pub(crate) is_waivable: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
@@ -94,7 +97,12 @@ impl fmt::Display for Answer {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         let verdict = if self.decision == Decision::Allow { "allow" } else { "deny" };
         writeln!(out, "{verdict}: {}", plain(&self.reason))?;
-        let mode = if self.shadow { ", in shadow mode: its policy is not enforced" } else { "" };
+        let mode = match (self.shadow, self.decision) {
+            (false, _) => "",
+            (true, Decision::Deny) if self.is_waivable => ", in shadow mode: the proxy forwards this all the same",
+            (true, Decision::Deny) if self.route.is_some() => ", in shadow mode, which enforces this denial",
+            (true, _) => ", in shadow mode: its policy is not enforced",
+        };
         let mut line = |label: &str, text: String| writeln!(out, "  {label:<8} {}", plain(&text));
         self.api.iter().try_for_each(|api| line("api", format!("{api}{mode}")))?;
         self.route.iter().try_for_each(|route| line("route", format!("{} ({})", route.rule, route.place)))?;

@@ -24,6 +24,8 @@ pub(crate) struct Identity {
     /// The id of the key, as an audit record has it. It decides nothing.
     pub(crate) key: Option<String>,
     pub(crate) token_id: Option<String>,
+    /// How the token was read when a record was made: see [`Api::reading_of`].
+    pub(crate) reading: Option<String>,
 }
 
 impl Identity {

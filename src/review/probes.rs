@@ -12,6 +12,9 @@ use crate::store::KeyRecord;
 /// A kind of caller, its name, and one who stands for it.
 pub(super) type Probe = (&'static str, String, Option<Caller>);
 
+/// The kind and the name of the probe that has a credential and nothing else.
+pub(super) const ANY_CREDENTIAL: (&str, &str) = ("everyone", "any credential");
+
 /// Which objects a member may see is often another role's business, so it must not hide the holders of this one. And
 /// a filter that names the caller is shown with a stand-in for each value.
 pub(crate) fn someone(api: &Api, source: &str) -> Caller {
@@ -27,9 +30,10 @@ pub(super) fn probes(api: &Api, keys: &[KeyRecord], at: Timestamp) -> Vec<Probe>
     let own = api.sources.own.first().cloned().unwrap_or_default();
     let mut probes: Vec<Probe> = vec![
         ("anonymous", "no credential".into(), None),
-        ("everyone", "any credential".into(), Some(someone(api, KEYS))),
+        (ANY_CREDENTIAL.0, ANY_CREDENTIAL.1.into(), Some(someone(api, KEYS))),
     ];
-    if definition.default_role.is_some() && someone(api, &own).is_token() {
+    let gets_default_role = someone(api, &own).gets_default_role() && !api.accepted.is_token_review(&own);
+    if definition.default_role.is_some() && gets_default_role {
         probes.push(("tokens", "any token with no other role".into(), Some(someone(api, &own))));
     }
 
@@ -61,12 +65,8 @@ pub(super) fn probes(api: &Api, keys: &[KeyRecord], at: Timestamp) -> Vec<Probe>
         probes.push((kind, whom.strip_prefix(kind).unwrap_or(&whom).trim().into(), Some(caller)));
     }
 
-    let keys = keys.iter().filter(|key| {
-        api.sources.find(KEYS).is_some()
-            && key.works_at(at)
-            && key.api.as_ref().is_none_or(|name| *name == api.gate.name)
-    });
-    probes.extend(keys.map(|key| ("key", format!("{} of {}", key.id, key.user), Some(key.clone().into()))));
+    let keys = keys.iter().filter(|key| key.works_at(at) && takes(api, key));
+    probes.extend(keys.map(|key| ("key", key_name(key), Some(key.clone().into()))));
     for role in &definition.roles {
         probes.push((
             "role",
@@ -84,4 +84,16 @@ pub(super) fn probes(api: &Api, keys: &[KeyRecord], at: Timestamp) -> Vec<Probe>
         )
     }));
     probes
+}
+
+pub(super) fn key_name(key: &KeyRecord) -> String {
+    format!("{} of {}", key.id, key.user)
+}
+
+/// Among several APIs, a key with roles or scopes works only for the one that it names.
+fn takes(api: &Api, key: &KeyRecord) -> bool {
+    api.accepted.keys.as_ref().is_some_and(|usage| match &key.api {
+        Some(name) => *name == usage.api,
+        None => usage.is_only_api || (key.roles.is_empty() && key.scopes.is_empty()),
+    })
 }

@@ -13,7 +13,7 @@ use crate::gate::{self, Denial, Findings, decide};
 use crate::inspect::{self, Asker, Draft, Stop};
 use crate::policy::{self, Denied, Standing};
 use crate::products;
-use crate::route::CanonicalPath;
+use crate::route::{CanonicalPath, Pushdown, Route};
 use crate::source::closest;
 
 /// A line of `explain --batch`. An empty string counts as absent.
@@ -194,12 +194,10 @@ impl Question {
             (Err(Denial::ShutOut(cause)), _) => (self.lacking(&cause, policy::Question::new("", None), standing), None),
             (Err(denial), _) => (Answer::deny(denial), None),
         };
-        let handler = request.route().and_then(|route| products::handler(route.traits.handler?.name));
-        if reach.is_some() && handler.is_some_and(|handler| handler.limits_duration) {
-            answer.open.extend(
-                standing.max_duration().map(|limit| format!("it may last {} at most", policy::spell_duration(limit))),
-            );
+        if let Some((route, reach)) = request.route().zip(reach.as_ref()) {
+            answer.open.extend(later_checks(route, reach, standing));
         }
+        answer.is_waivable = gate::waive(&request, standing, "").is_some();
         let route = request.route().map(|route| Cited::new(None, &route.pattern.value, &route.pattern.place));
         let own = request.route().into_iter().flat_map(|route| route.permissions()).map(|name| &name.value);
         let permissions = own
@@ -255,6 +253,22 @@ impl Question {
         }
         answer
     }
+}
+
+/// What a pack's code does with an allowed request, which no question runs.
+fn later_checks(route: &Route, reach: &Reach, standing: &Standing) -> Vec<String> {
+    let dialect = match &route.traits.restriction.query {
+        Some(Pushdown::Dialect(hook)) if reach.filter().is_some() => Some(*hook),
+        _ => None,
+    };
+    let hooks = route.traits.handler.into_iter().chain(dialect);
+    let mut checks: Vec<_> =
+        hooks.map(|hook| format!("the pack's check `{}` reads the request, and may still refuse it", hook.name)).collect();
+    if route.traits.handler.and_then(|hook| products::handler(hook.name)).is_some_and(|found| found.limits_duration) {
+        let limit = standing.max_duration().map(policy::spell_duration);
+        checks.extend(limit.map(|limit| format!("it may last {limit} at most")));
+    }
+    checks
 }
 
 /// Runs a step of inspection that has no body or upstream, and so nothing to wait for.

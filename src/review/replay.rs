@@ -4,13 +4,15 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use super::recorded::{Asked, Asker};
+use super::recorded::{Asked, Asker, request_line, was_public};
 use crate::audit::Stored;
+use crate::caller::Caller;
 use crate::config::Config;
 use crate::gate::{Denial, Routed, decide};
+use crate::route::Access;
 
 /// Past this many groups, further callers and paths share one.
-const MAX_GROUPS: usize = 50_000;
+const MAX_GROUPS: usize = 20_000;
 
 /// The candidate's policy is judged as if it were enforced.
 pub(crate) struct Replay<'c> {
@@ -88,27 +90,10 @@ impl<'c> Replay<'c> {
         let request = asked.routed();
         let Some((change, reason)) = turn(record, &asked, request.as_ref())? else { return Ok(()) };
 
-        let source = asked.caller.as_ref().as_ref().ok().and_then(Option::as_ref).zip(asked.api);
-        let stranger = source
-            .filter(|(caller, api)| !api.gate.policy.owns(&caller.source))
-            .map(|(caller, _)| format!(" of {}", caller.source));
-        let caller = record
-            .user
-            .id
-            .as_ref()
-            .map_or("(no credential)".into(), |user| format!("{user}{}", stranger.unwrap_or_default()));
         let pattern = request.as_ref().and_then(Routed::route).map(|route| route.pattern.as_str());
-        let route = pattern.or(Some(&*record.request.endpoint).filter(|route| !route.is_empty())).map_or_else(
-            || {
-                format!(
-                    "{} {:.100}",
-                    record.request.method,
-                    record.host_and_target().1.split('?').next().unwrap_or_default()
-                )
-            },
-            String::from,
-        );
-        let mut key = (change, record.extra.api.clone().unwrap_or_default(), caller, route);
+        let route = pattern.or(Some(&*record.request.endpoint).filter(|route| !route.is_empty()));
+        let route = route.map_or_else(|| request_line(record), String::from);
+        let mut key = (change, record.extra.api.clone().unwrap_or_default(), caller_name(record, &asked), route);
         if self.groups.len() >= MAX_GROUPS && !self.groups.contains_key(&key) {
             (key.2, key.3) = ("(further callers)".into(), "(further routes)".into());
         }
@@ -119,6 +104,17 @@ impl<'c> Replay<'c> {
         };
         self.groups.entry(key).or_insert_with_key(new).count += 1;
         Ok(())
+    }
+}
+
+/// With the source, where its names are not the API's own.
+fn caller_name(record: &Stored, asked: &Asked) -> String {
+    let Some(user) = &record.user.id else { return "(no credential)".into() };
+    match (&*asked.caller, asked.api) {
+        (Ok(Some(caller)), Some(api)) if !api.gate.policy.owns(&caller.source) => {
+            format!("{user} of {}", caller.source)
+        }
+        _ => user.clone(),
     }
 }
 
@@ -136,23 +132,24 @@ fn turn(record: &Stored, asked: &Asked, request: Option<&Routed>) -> Result<Opti
         Err(cause) => return denied(cause),
     };
     let policy = &api.gate.policy;
-    let is_guarded = request.route().is_some_and(|route| matches!(route.access, crate::route::Access::Guarded { .. }));
-    if is_guarded
-        && caller.is_some_and(|caller| {
-            caller.is_token() && policy.claims_read().iter().any(|name| !caller.claims.contains_key(name))
-        })
-    {
+    let is_guarded = request.route().is_some_and(|route| matches!(route.access, Access::Guarded { .. }));
+    let lacks_a_claim =
+        |caller: &Caller| caller.is_token() && policy.claims_read().iter().any(|name| !caller.claims.contains_key(name));
+    if is_guarded && caller.is_some_and(lacks_a_claim) {
         return Err("this config reads a claim that was not recorded");
     }
     let standing = policy.standing(caller);
-    let permit = match decide(request, &standing, asked.findings.as_ref()) {
+    let permit = match decide(request, &standing, asked.findings(request)) {
         Ok(permit) => permit,
         Err(Denial::Needs(..)) => return Err("the decision needs the body or a look-up, which was not recorded"),
-        Err(_) if is_guarded && record.extra.reason == "the route is public" => {
+        Err(_) if is_guarded && was_public(record) => {
             return Err("the route was public, so no credential was looked at");
         }
         Err(denial) => return denied(&denial),
     };
+    if record.extra.forward_auth && (permit.obligation().filter().is_some() || permit.carried().is_some()) {
+        return denied(&"the caller is restricted to some objects, which an ingress cannot keep to");
+    }
     let filter = permit.reach().filter().map(ToString::to_string);
     let only = |filter: &Option<String>| filter.as_ref().map_or("all objects".into(), |filter| format!("`{filter}`"));
     Ok(match record.verdict() {

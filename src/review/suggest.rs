@@ -6,10 +6,10 @@ use foldhash::HashSet;
 use serde::Serialize;
 use toml_edit::{Array, InlineTable, Key, Value};
 
-use super::recorded::Asker;
+use super::recorded::{Asker, request_line, was_public};
 use crate::audit::Stored;
 use crate::caller::{Caller, ScopeUse};
-use crate::config::{Api, Config};
+use crate::config::{ADMIN_API, Api, Config};
 use crate::filter::Text;
 use crate::gate::{Findings, Routed};
 use crate::policy::{Grant, Question, Standing};
@@ -83,14 +83,8 @@ impl<'c> Usage<'c> {
         let Some(record) = Stored::parse(line) else { return self.note_gap("lines are no audit records".into()) };
         let is_last = record.event != "request-allowed" || record.extra.forward_auth;
         let is_use = ["allow", "shadow"].contains(&record.verdict()) && record.extra.stage != "credential";
-        if !is_last
-            || !is_use
-            || record
-                .extra
-                .api
-                .as_deref()
-                .is_some_and(|name| self.config.admin.as_ref().is_some_and(|api| api.gate.name == name))
-        {
+        let is_console = self.config.admin.is_some() && record.extra.api.as_deref() == Some(ADMIN_API);
+        if !is_last || !is_use || is_console {
             return;
         }
         self.requests += 1;
@@ -135,22 +129,16 @@ impl<'c> Usage<'c> {
     fn note(&mut self, record: &Stored) -> Result<(), String> {
         let asked = self.asker.ask(record)?;
         let (api, request) = (asked.api.ok_or("no API of this config takes them")?, asked.routed());
-        let no_route = || {
-            format!(
-                "no route matches {} {:.100}",
-                record.request.method,
-                record.host_and_target().1.split('?').next().unwrap_or_default()
-            )
-        };
+        let no_route = || format!("no route matches {}", request_line(record));
         let (request, route) =
             request.as_ref().and_then(|request| Some((request, request.route()?))).ok_or_else(no_route)?;
         self.has_reads |= route.category(request.method()) == Category::Read;
-        if request.is_public() || record.extra.reason == "the route is public" {
+        if request.is_public() || was_public(record) {
             return Ok(());
         }
         let caller = asked.caller.as_ref().as_ref()?.as_ref();
         let standing = api.gate.policy.standing(caller);
-        let needed = needed(request, asked.findings.as_ref(), &standing)
+        let needed = needed(request, asked.findings(request), &standing)
             .ok_or_else(|| format!("`{}` is closed", route.pattern.value))?;
         for (permission, resource, parent) in &needed {
             let question = Question { permission, resource: resource.as_deref(), parent: *parent };
@@ -168,16 +156,11 @@ impl<'c> Usage<'c> {
         if !needed.is_empty() {
             let needs = self.needs.entry(user).or_default();
             for (permission, resource, _) in needed {
-                let on = needs.entry(permission.into()).or_insert(Some(BTreeSet::new()));
-                *on = on.take().zip(resource).map(|(mut on, resource)| {
-                    on.insert(resource);
-                    on
-                });
-                on.take_if(|on| on.len() > MAX_RESOURCES);
+                add_need(needs, permission, resource);
             }
         }
         // What the route would have asked next, had the first permission been held, was never found out.
-        match route.traits.finds() != Finds::Nothing && asked.findings.is_none() {
+        match route.traits.finds() != Finds::Nothing && asked.findings(request).is_none() {
             true => Err(format!(
                 "`{}` may need more, which its body or a look-up names; record it again with these roles",
                 route.pattern.value
@@ -205,6 +188,16 @@ impl<'c> Usage<'c> {
             place: grant.permission.place.to_string(),
         });
         unused.collect()
+    }
+}
+
+fn add_need(needs: &mut Needs, permission: &str, resource: Option<String>) {
+    let on = needs.entry(permission.into()).or_insert(Some(BTreeSet::new()));
+    match (on.as_mut(), resource) {
+        (Some(known), Some(resource)) if known.len() < MAX_RESOURCES || known.contains(&resource) => {
+            known.insert(resource);
+        }
+        _ => *on = None,
     }
 }
 

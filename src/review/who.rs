@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
+use foldhash::HashMap;
 use jiff::Timestamp;
 use serde::Serialize;
 
-use super::probes::{probes, someone};
+use super::probes::{ANY_CREDENTIAL, key_name, probes, someone};
 use super::{Answer, Decision, Question};
 use crate::caller::{Caller, KEYS};
 use crate::config::Api;
@@ -23,6 +24,9 @@ pub(crate) struct Holder {
     pub(crate) restriction: Option<String>,
     /// Only the identity provider knows who this is.
     pub(crate) members_unknown: bool,
+    /// Of a key.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) expires: Option<Timestamp>,
 }
 
 /// `at` is the time for which keys are judged.
@@ -31,23 +35,26 @@ pub(crate) fn who(api: &Api, question: &Question, ledger: &Ledger, at: Timestamp
     let (revoked, mut rows) =
         (Keys { file: Arc::new(KeyList::new(&revoked)), ..Keys::default() }, Vec::<Holder>::new());
     let has_provider = api.sources.accepted.iter().any(|source| source.value != KEYS);
-    if api.is_shadow() {
-        let reason = "the API is in shadow mode, so what policy denies is forwarded too".into();
-        let name = "any credential".into();
+    let is_waivable = || question.answer_for(api, Some(&someone(api, KEYS))).is_ok_and(|answer| answer.is_waivable);
+    if api.is_shadow() && (question.request.is_none() || is_waivable()) {
         rows.push(Holder {
             kind: "shadow",
-            name,
+            name: ANY_CREDENTIAL.1.into(),
             roles: Vec::new(),
-            reason,
+            reason: "the API is in shadow mode, so what policy denies is forwarded too".into(),
             restriction: None,
             members_unknown: has_provider,
+            expires: None,
         });
     }
+    // Whoever has no key stands for a credential that was issued just now.
+    let is_revoked = |caller: &Caller| {
+        revoked.check_revocations(&Caller { issued: caller.issued.or(Some(i64::MAX)), ..caller.clone() }).is_err()
+    };
+    let expiries: HashMap<_, _> = ledger.keys.iter().filter_map(|key| Some((key_name(key), key.expires?))).collect();
     for (kind, name, caller) in probes(api, &ledger.keys, at) {
         let answer = question.answer_for(api, caller.as_ref())?;
-        if answer.decision == Decision::Deny
-            || caller.as_ref().is_some_and(|caller| revoked.check_revocations(caller).is_err())
-        {
+        if answer.decision == Decision::Deny || caller.as_ref().is_some_and(is_revoked) {
             continue;
         }
         let is_everyone = answer.permissions.is_empty();
@@ -57,6 +64,7 @@ pub(crate) fn who(api: &Api, question: &Question, ledger: &Ledger, at: Timestamp
         let members_unknown = has_provider && !["anonymous", "user", "key"].contains(&kind);
         let row = Holder {
             kind,
+            expires: expiries.get(&name).copied().filter(|_| kind == "key"),
             name,
             roles: roles.into_iter().collect(),
             reason: answer.reason,
@@ -64,9 +72,8 @@ pub(crate) fn who(api: &Api, question: &Question, ledger: &Ledger, at: Timestamp
             members_unknown,
         };
         // What every caller may do is said once, in the row for all of them.
-        let repeats =
-            |all: &Holder| all.kind == "everyone" && (&all.reason, &all.restriction) == (&row.reason, &row.restriction);
-        if !rows.iter().take(4).any(repeats) {
+        let of_everyone = rows.iter().find(|other| (other.kind, other.name.as_str()) == ANY_CREDENTIAL);
+        if of_everyone.is_none_or(|all| (&all.reason, &all.restriction) != (&row.reason, &row.restriction)) {
             rows.push(row);
         }
         if is_everyone {

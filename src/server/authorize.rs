@@ -7,6 +7,7 @@ use super::judging::judge;
 use super::refusal::Refusal;
 use super::scene::Scene;
 use super::way::Refused;
+use crate::caller::UPSTREAM;
 use crate::config::{Api, Door};
 use crate::gate::{self, Denial, Findings, Permit, Routed};
 use crate::identity::Credential;
@@ -24,12 +25,12 @@ pub(super) async fn authorize<'a>(
     findings: &'a mut Option<Findings>,
     draft: &mut Draft,
 ) -> Result<(Scene<'a>, Permit<'a>, Plan), Refused> {
-    match scene.facts.door {
-        Door::Proxy if api.upstream.is_none() => return Err(scene.refuse(&Refusal::NoApi)),
-        Door::Ingress => ingress::check_headers(api, draft).map_err(|refusal| scene.refuse(&refusal))?,
-        _ => {}
+    if scene.facts.door == Door::Proxy && api.upstream.is_none() {
+        return Err(scene.refuse(&Refusal::NoApi));
     }
-    let untouched = api.is_shadow().then(|| Box::new(draft.untouched()));
+    // What an ingress adds to a request is beyond the gateway's control, and must not be lent to one that is denied.
+    let would_lend = scene.facts.door == Door::Ingress && api.ingress_adds_credential;
+    let untouched = (api.is_shadow() && !would_lend).then(|| Box::new(draft.untouched()));
     let found = match request.route().is_some_and(|route| route.traits.finds() != Finds::Nothing) {
         true => Box::pin(find(scene, api, request, standing, draft)).await.map(|found| *findings = found),
         false => Ok(()),
@@ -50,12 +51,23 @@ pub(super) async fn authorize<'a>(
     match untouched.and_then(|untouched| Some((untouched, gate::waive(request, standing, &refusal)?))) {
         Some((untouched, waived)) => {
             draft.restore(*untouched);
+            give_back_key(scene, api, standing, draft);
             Ok((Scene { lacking: refusal.lacking(), stage: refusal.stage(), ..scene }, waived, Plan::default()))
         }
         None => {
             Err(Scene { restriction: permit.as_ref().and_then(|permit| permit.reach().filter()), ..scene }
                 .refuse(&refusal))
         }
+    }
+}
+
+/// A waived request goes on with the upstream's own credential, if the caller brought one. The forwarder sees to one
+/// that came in a header, and this to one that came in the query.
+fn give_back_key(scene: Scene, api: &Api, standing: &Standing, draft: &mut Draft) {
+    let is_upstreams = standing.caller().is_some_and(|caller| caller.source == UPSTREAM);
+    let was_in_query = draft.credential.as_ref().is_some_and(|credential| credential.header().is_none());
+    if is_upstreams && was_in_query && api.route_parameter.is_none() {
+        draft.set_query(scene.facts.uri.query().map(String::from));
     }
 }
 

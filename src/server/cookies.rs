@@ -75,13 +75,22 @@ impl<'a> Jar<'a> {
             let (piece, secure) = (String::from_utf8_lossy(piece), if self.is_secure { "; Secure" } else { "" });
             let seconds = if piece.is_empty() { 0 } else { seconds };
             let line = format!("{}_{at}={piece}; Max-Age={seconds}; Path=/; HttpOnly; SameSite=Lax{secure}", self.name);
-            HeaderValue::try_from(line).into_iter().for_each(|line| _ = answer.append(SET_COOKIE, line));
+            if let Ok(line) = HeaderValue::try_from(line) {
+                answer.append(SET_COOKIE, line);
+            }
         }
     }
 }
 
 pub(super) fn session(scene: &Scene, api: &Api, headers: &HeaderMap) -> Result<Option<Session>, AuthError> {
-    Jar::of_session(scene, api).read(headers).map_err(|()| AuthError::Invalid("the session is not valid"))
+    let session: Option<Session> =
+        Jar::of_session(scene, api).read(headers).map_err(|()| AuthError::Invalid("the session is not valid"))?;
+    match session.as_ref().and_then(|session| session.unstored_since) {
+        Some(since) if since < scene.worker.state.started => {
+            Err(AuthError::Invalid("the session is older than this process, and sign-outs are not stored"))
+        }
+        _ => Ok(session),
+    }
 }
 
 /// Another port or a sibling domain is another site here, though its requests carry the cookie.

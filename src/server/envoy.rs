@@ -5,18 +5,21 @@ use std::time::Duration;
 
 use bytes::{BufMut, Bytes};
 use http::header::CONTENT_TYPE;
-use http::request::Parts;
-use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, Version};
+use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use http_body_util::{BodyExt, Limited};
-use hyper::body::Incoming;
 use prost::Message;
 
+use super::arrival::text;
 use super::body::Body;
-use super::ingress::Described;
+use super::ingress::{Described, TO_REMOVE};
+use crate::upstream::BoxError;
 
 pub(super) const METHOD: &str = "/envoy.service.auth.v3.Authorization/Check";
 const MAX_MESSAGE_BYTES: usize = 1 << 20;
+/// Envoy takes 100 from a client by default, and adds a few.
+const MAX_HEADERS: usize = 200;
 const MESSAGE_TIMEOUT: Duration = Duration::from_secs(5);
+const OK: i32 = 0;
 const PERMISSION_DENIED: i32 = 7;
 const OVERWRITE_IF_EXISTS_OR_ADD: i32 = 2;
 
@@ -115,8 +118,8 @@ struct Denied {
     status: Option<Code>,
     #[prost(message, repeated, tag = "2")]
     headers: Vec<SetHeader>,
-    #[prost(bytes, tag = "3")]
-    body: Vec<u8>,
+    #[prost(string, tag = "3")]
+    body: String,
 }
 
 #[derive(Message)]
@@ -135,66 +138,67 @@ struct SetHeader {
     append_action: i32,
 }
 
-pub(super) async fn read(head: &Parts, body: Incoming) -> Result<Described, &'static str> {
+pub(super) async fn read(body: impl hyper::body::Body<Error: Into<BoxError>>) -> Result<Described, &'static str> {
     const UNREADABLE: &str = "the check is not one uncompressed `CheckRequest` of `envoy.service.auth.v3`";
-    let is_call = head.version == Version::HTTP_2 && head.uri.path() == METHOD;
     let reading = tokio::time::timeout(MESSAGE_TIMEOUT, Limited::new(body, MAX_MESSAGE_BYTES).collect());
-    let frame = reading.await.ok().and_then(Result::ok).filter(|_| is_call).ok_or(UNREADABLE)?.to_bytes();
-    let check = match frame.split_first_chunk::<5>() {
-        Some(([0, length @ ..], message)) if usize::try_from(u32::from_be_bytes(*length)) == Ok(message.len()) => {
-            CheckRequest::decode(message).ok()
-        }
-        _ => None,
-    };
-    let Attributes { source, request } = check.and_then(|check| check.attributes).ok_or(UNREADABLE)?;
+    let frame = reading.await.ok().and_then(Result::ok).ok_or(UNREADABLE)?.to_bytes();
+    let Attributes { source, request } = unframe(&frame).and_then(|check| check.attributes).ok_or(UNREADABLE)?;
     let http = request.and_then(|request| request.http).ok_or(UNREADABLE)?;
-
-    let raw = http
-        .header_map
-        .into_iter()
-        .flat_map(|all| all.headers)
-        .map(|one| (one.key, [one.value, one.raw_value].concat()));
-    let mut headers = HeaderMap::new();
-    for (name, value) in http.headers.into_iter().chain(raw).filter(|(name, _)| !name.starts_with(':')) {
-        let header = HeaderName::try_from(name).ok().zip(HeaderValue::try_from(value).ok());
-        header
-            .and_then(|(name, value)| headers.try_append(name, value).ok())
-            .ok_or("a header of the request is malformed")?;
-    }
+    let headers = header_map(http.headers, http.header_map.unwrap_or_default().headers)?;
     let client = source.and_then(|peer| peer.address?.socket?.address.parse().ok());
     Ok(Described { method: http.method, scheme: http.scheme, host: http.host, target: http.path, headers, client })
 }
 
 /// Envoy looks at `status.code` alone, and takes zero for a yes whatever else the message holds.
 pub(super) fn word(answer: Response<Body>) -> Response<Body> {
-    let (head, body) = answer.into_parts();
-    let (set, empty): (Vec<_>, Vec<_>) = head.headers.iter().partition(|(_, value)| !value.is_empty());
-    let header = |(name, value): (&HeaderName, &HeaderValue)| SetHeader {
-        header: Some(Header { key: name.to_string(), value: value.as_bytes().into(), raw_value: Vec::new() }),
-        append_action: OVERWRITE_IF_EXISTS_OR_ADD,
-    };
-    let headers = set.into_iter().map(header).collect();
-    let check = match (head.status, body) {
-        (StatusCode::OK, _) => {
-            let headers_to_remove = empty.into_iter().map(|(name, _)| name.to_string()).collect();
-            CheckResponse {
-                status: Some(Code { code: 0 }),
-                denied: None,
-                allowed: Some(Allowed { headers, headers_to_remove }),
-            }
-        }
-        (status, body) => {
-            let body = if let Body::Whole(bytes) = body { bytes.into() } else { Vec::new() };
-            let denied = Denied { status: Some(Code { code: status.as_u16().into() }), headers, body };
-            CheckResponse { status: Some(Code { code: PERMISSION_DENIED }), denied: Some(denied), allowed: None }
-        }
+    let (mut head, body) = answer.into_parts();
+    let to_remove = head.headers.remove(TO_REMOVE);
+    let headers = head.headers.iter().filter(|(_, value)| !value.is_empty()).map(set_header).collect();
+    let check = if head.status == StatusCode::OK {
+        let headers_to_remove = text(to_remove.as_ref()).split_terminator(',').map(String::from).collect();
+        let allowed = Allowed { headers, headers_to_remove };
+        CheckResponse { status: Some(Code { code: OK }), denied: None, allowed: Some(allowed) }
+    } else {
+        let body = if let Body::Whole(bytes) = body { String::from_utf8_lossy(&bytes).into() } else { String::new() };
+        let denied = Denied { status: Some(Code { code: head.status.as_u16().into() }), headers, body };
+        CheckResponse { status: Some(Code { code: PERMISSION_DENIED }), denied: Some(denied), allowed: None }
     };
 
+    let trailers = HeaderMap::from_iter([(HeaderName::from_static("grpc-status"), HeaderValue::from(OK))]);
+    let mut response = Response::new(Body::Call(Some(frame(&check)), Some(Box::new(trailers))));
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
+    response
+}
+
+/// A gRPC frame is a byte that says whether it is compressed, four of length, and the message.
+fn unframe(frame: &[u8]) -> Option<CheckRequest> {
+    let ([0, length @ ..], message) = frame.split_first_chunk::<5>()? else { return None };
+    let is_whole = usize::try_from(u32::from_be_bytes(*length)) == Ok(message.len());
+    is_whole.then(|| CheckRequest::decode(message).ok())?
+}
+
+fn frame(check: &CheckResponse) -> Bytes {
     let mut frame = vec![0];
     frame.put_u32(check.encoded_len() as u32);
     frame.extend(check.encode_to_vec());
-    let trailers = HeaderMap::from_iter([(HeaderName::from_static("grpc-status"), HeaderValue::from_static("0"))]);
-    let mut response = Response::new(Body::Call(Some(Bytes::from(frame)), Some(Box::new(trailers))));
-    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
-    response
+    frame.into()
+}
+
+fn header_map(joined: HashMap<String, Vec<u8>>, raw: Vec<Header>) -> Result<HeaderMap, &'static str> {
+    if joined.len() + raw.len() > MAX_HEADERS {
+        return Err("the request has more than 200 headers");
+    }
+    let raw = raw.into_iter().map(|header| (header.key, [header.value, header.raw_value].concat()));
+    let real = joined.into_iter().chain(raw).filter(|(name, _)| !name.starts_with(':'));
+    let parsed = real.map(|(name, value)| HeaderName::try_from(name).ok().zip(HeaderValue::try_from(value).ok()));
+    parsed.collect::<Option<_>>().ok_or("a header of the request is malformed")
+}
+
+/// A value that is not UTF-8 would make the whole answer an error, which Envoy may be set to take for a yes.
+fn set_header((name, value): (&HeaderName, &HeaderValue)) -> SetHeader {
+    let value = String::from_utf8_lossy(value.as_bytes()).into_owned().into_bytes();
+    SetHeader {
+        header: Some(Header { key: name.to_string(), value, raw_value: Vec::new() }),
+        append_action: OVERWRITE_IF_EXISTS_OR_ADD,
+    }
 }

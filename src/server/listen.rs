@@ -2,11 +2,12 @@
 
 use std::future::poll_fn;
 use std::io;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpStream};
+use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::Poll;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpSocket};
@@ -19,6 +20,8 @@ use crate::config::{Config, Door, Server};
 
 /// The admin listener has this much room of its own, so that probes are answered when the others are full.
 const ADMIN_ROOM: usize = 256;
+const MAX_SPARE_FILES: u64 = 1024;
+const WARNING_GAP: Duration = Duration::from_secs(10);
 
 pub(super) fn open(server: &Server) -> io::Result<Vec<(Door, TcpListener)>> {
     // Many systems start a process with room for a thousand files, and let it ask for more.
@@ -53,34 +56,61 @@ pub(super) fn announce(listeners: &[(Door, TcpListener)], config: &Config) -> io
 }
 
 pub(super) async fn accept(listeners: Vec<(Door, TcpListener)>, workers: &[WorkerHandle], state: &Arc<State>) {
-    let mut is_failing = false;
+    let mut last_warning = None::<Instant>;
     for (turn, worker) in workers.iter().cycle().enumerate() {
-        let in_turn = || listeners.iter().cycle().skip(turn % listeners.len().max(1)).take(listeners.len());
-        let (door, accepted) = poll_fn(|cx| {
-            let ready = in_turn().map(|(door, listener)| listener.poll_accept(cx).map(|accepted| (*door, accepted)));
-            ready.into_iter().find(Poll::is_ready).unwrap_or(Poll::Pending)
-        })
-        .await;
-        let room =
-            state.snapshot.load().config.server.max_connections + if door == Door::Admin { ADMIN_ROOM } else { 0 };
-        let fault = match accepted.and_then(|(stream, peer)| Ok((stream.into_std()?, peer))) {
-            Ok(_) if state.connections.load(Relaxed) >= room => {
-                state.refused_connections.fetch_add(1, Relaxed);
-                Some("there are `max_connections` already".to_owned())
-            }
-            Ok((stream, peer)) => {
-                worker.take(Accepted::new(stream, peer.ip().to_canonical(), door, state));
-                None
-            }
-            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => None,
+        let (door, accepted) = next(&listeners, turn).await;
+        let fault = match accepted {
+            Ok((stream, peer)) => match lack_of_room(&stream, door, state) {
+                Some(lack) => {
+                    state.refused_connections.fetch_add(1, Relaxed);
+                    lack.to_owned()
+                }
+                None => {
+                    worker.take(Accepted::new(stream, peer.ip().to_canonical(), door, state));
+                    continue;
+                }
+            },
+            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => continue,
             Err(error) => {
                 // Usually no file descriptor is left. Some will be when other connections end.
                 sleep(Duration::from_millis(100)).await;
-                Some(error.to_string())
+                error.to_string()
             }
         };
-        if let (false, Some(fault)) = (std::mem::replace(&mut is_failing, fault.is_some()), fault) {
+        if last_warning.is_none_or(|last| last.elapsed() > WARNING_GAP) {
             tracing::warn!("cannot accept a connection: {fault}");
+            last_warning = Some(Instant::now());
         }
+    }
+}
+
+/// Each `turn` asks another listener first, so that a busy one does not starve the rest.
+async fn next(listeners: &[(Door, TcpListener)], turn: usize) -> (Door, io::Result<(TcpStream, SocketAddr)>) {
+    let (door, accepted) = poll_fn(|cx| {
+        let in_turn = listeners.iter().cycle().skip(turn % listeners.len().max(1)).take(listeners.len());
+        let mut polls = in_turn.map(|(door, listener)| listener.poll_accept(cx).map(|accepted| (*door, accepted)));
+        polls.find(Poll::is_ready).unwrap_or(Poll::Pending)
+    })
+    .await;
+    (door, accepted.and_then(|(stream, peer)| Ok((stream.into_std()?, peer))))
+}
+
+/// Clients may not take the last file descriptors: with none, no revocation could be loaded and no upstream reached.
+fn lack_of_room(stream: &TcpStream, door: Door, state: &State) -> Option<&'static str> {
+    let mut seats = state.snapshot.load().config.server.max_connections;
+    let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    let mut spare_files = (files / 4).min(MAX_SPARE_FILES);
+    if door == Door::Admin {
+        seats += ADMIN_ROOM;
+        spare_files /= 2;
+    }
+    // A new descriptor has the lowest free number, so that many are in use.
+    let files_in_use = u64::from(stream.as_raw_fd().unsigned_abs());
+    if state.connections.load(Relaxed) >= seats {
+        Some("there are `max_connections` already")
+    } else if files_in_use >= files - spare_files {
+        Some("few file descriptors are left; raise the limit on open files")
+    } else {
+        None
     }
 }

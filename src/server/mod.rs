@@ -82,6 +82,8 @@ impl Gateway {
         let entered = runtime.enter();
         let signals =
             [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?, signal(SignalKind::hangup())?];
+        // A write past the limit on file sizes then fails like one to a full disk, and does not end the process.
+        drop(signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
         let listeners = listen::open(&snapshot.config.server)?;
         drop(entered);
         let (state, collector, orders) = State::open(snapshot, key_sets, console)?;

@@ -5,10 +5,11 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use serde_json::json;
 
@@ -19,11 +20,13 @@ use crate::config::{Changes, Config, Door, Purpose, Server};
 use crate::identity::{KeyList, Keys, RemoteKeySets};
 use crate::review::KeyPlace;
 use crate::source::{Files, Fingerprint, Report, lock};
-use crate::store::{Ledger, read_keys};
+use crate::store::{ClusterSettings, Ledger, read_keys};
 
 const POLL_GAP: Duration = Duration::from_millis(250);
 /// A log line and a record name this many of a load's errors. `check` shows all.
 const MAX_ERRORS: usize = 20;
+/// How often a load is begun again because a file changed meanwhile.
+const MAX_LOADS: usize = 10;
 
 pub(super) struct Reloader {
     path: PathBuf,
@@ -31,7 +34,12 @@ pub(super) struct Reloader {
     running: (Vec<(Door, SocketAddr)>, Option<usize>),
     config: Followed,
     keys: Followed,
+    /// Which file had the key file's name at the last poll.
+    key_file: Option<FileId>,
 }
+
+/// An inode's number is used again, so its time of birth is part of it.
+type FileId = (u64, Option<SystemTime>);
 
 /// The files of one load, whether or not it succeeded.
 struct Followed {
@@ -46,8 +54,8 @@ impl Reloader {
         let (config_files, config) = load_config(path, key_sets);
         let config = config?;
         let (key_files, ledger) = load_keys(&config);
-        let reloader =
-            Self { path: path.into(), running: fixed(&config.server), config: config_files, keys: key_files };
+        let (running, key_file) = (fixed(&config.server), file_id(&config));
+        let reloader = Self { path: path.into(), running, config: config_files, keys: key_files, key_file };
         let ledger = ledger?;
         let keys = Keys { file: Arc::new(KeyList::new(&ledger)), ..Keys::default() };
         Ok((reloader, Snapshot { config, keys }, ledger))
@@ -63,13 +71,21 @@ impl Reloader {
                 // A signal loads whatever is there. The console has just written a file, which needs no time to settle.
                 let (is_forced, is_urgent) = (matches!(order, Ok(None)), order.is_ok());
                 let moved_keys = (self.config.has_changed(is_urgent) || is_forced) && self.reload_config(&state);
-                if (self.keys.has_changed(is_urgent) || is_forced) && !moved_keys {
+                if (self.keys_have_changed(&state, is_urgent) || is_forced) && !moved_keys {
                     self.reload_keys(&state);
                 }
                 lock(&state.chronicle).catch_up();
+                state.free_retired();
             }
         };
         std::thread::Builder::new().name("reload".into()).spawn(follow).map(drop)
+    }
+
+    /// A key file that is replaced again and again never stands still, and a revocation must not wait for that.
+    fn keys_have_changed(&mut self, state: &State, is_urgent: bool) -> bool {
+        let (is_overdue, now) = (self.keys.last_seen != self.keys.loaded, file_id(&state.config()));
+        let is_replaced = std::mem::replace(&mut self.key_file, now) != now;
+        self.keys.has_changed(is_urgent || (is_overdue && is_replaced))
     }
 
     /// Returns whether the keys were loaded too, because the config names another key file.
@@ -81,9 +97,11 @@ impl Reloader {
             tracing::warn!("a new `listen` or `workers` takes effect only at a restart");
         }
         let file = ledger.as_ref().map(|ledger| Arc::new(KeyList::new(ledger)));
-        let old = state.snapshot.rcu(|old| {
-            let keys = Keys { file: file.clone().unwrap_or_else(|| Arc::clone(&old.keys.file)), ..old.keys.clone() };
-            Snapshot { config: Arc::clone(&config), keys }
+        let old = state.replace(|snapshot| {
+            snapshot.config = Arc::clone(&config);
+            if let Some(file) = &file {
+                snapshot.keys.file = Arc::clone(file);
+            }
         });
         lock(&state.reloads).loaded = jiff::Timestamp::now();
         lock(&state.chronicle).note_policy(&config);
@@ -101,9 +119,12 @@ impl Reloader {
 
     /// A new config that can be served, and its keys if they are in another file.
     fn prepare(&mut self, state: &State) -> Result<(Arc<Config>, Option<Ledger>), Vec<String>> {
-        let (followed, config) = load_config(&self.path, &state.key_sets);
-        self.config = followed;
-        let config = config.map_err(|report| errors(&report))?;
+        let config = self.load_one_version(state)?;
+        let store = |config: &Config| config.cluster.as_ref().map(ClusterSettings::name);
+        if store(&config) != store(&state.config()) {
+            let change = "adding or removing `[cluster]`, or changing its address, database or `prefix`";
+            return Err(vec![format!("{change}, needs a restart")]);
+        }
         if let Some((door, _)) = self.running.0.iter().find(|(door, _)| config.server.listener(*door).is_none()) {
             return Err(vec![format!("the listener of `[{}]` can be removed only at a restart", door.name())]);
         }
@@ -123,12 +144,31 @@ impl Reloader {
         Ok((config, ledger))
     }
 
+    /// Files that change while they are read could give a mix of two versions.
+    fn load_one_version(&mut self, state: &State) -> Result<Arc<Config>, Vec<String>> {
+        for _ in 0..MAX_LOADS {
+            let config;
+            (self.config, config) = load_config(&self.path, &state.key_sets);
+            if self.config.files.look_again() == self.config.loaded {
+                return config.map_err(|report| errors(&report));
+            }
+        }
+        Err(vec!["the files keep changing while they are read".into()])
+    }
+
     fn reload_keys(&mut self, state: &State) {
-        let (followed, ledger) = load_keys(&state.config());
-        if std::mem::replace(&mut self.keys, followed).loaded == self.keys.loaded && ledger.is_ok() {
+        let config = state.config();
+        let (followed, ledger) = load_keys(&config);
+        let is_as_loaded = std::mem::replace(&mut self.keys, followed).loaded == self.keys.loaded;
+        if is_as_loaded && ledger.is_ok() {
             return;
         }
-        let ledger = ledger.map_err(|report| failed(state, "key list", errors(&report)));
+        let ledger = match config.keys_file.as_ref().filter(|path| !path.exists()) {
+            // To take it for an empty one would lift the revocations that it held.
+            Some(path) => Err(vec![format!("`{}` is gone", path.display())]),
+            None => ledger.map_err(|report| errors(&report)),
+        };
+        let ledger = ledger.map_err(|errors| failed(state, "key list", errors));
         note(state, ledger.as_ref().err(), |reloads| &mut reloads.keys_error);
         if let Ok(ledger) = ledger {
             swap_keys(state, KeyPlace::File, &ledger);
@@ -140,27 +180,22 @@ impl Reloader {
 pub(super) async fn follow_cluster(state: &Arc<State>) {
     let config = state.config();
     let Some(settings) = &config.cluster else { return };
-    if let Some(ledger) = state.cluster.poll(settings).await {
-        let state = Arc::clone(state);
-        let _ =
-            tokio::task::spawn_blocking(move || swap_keys(&state, KeyPlace::Shared, &Ledger::default().joined(ledger)))
-                .await;
-    }
-    state.cluster.confirm();
+    let shared = Arc::clone(state);
+    state.cluster.poll(settings, move |ledger| swap_keys(&shared, KeyPlace::Shared, &ledger)).await;
 }
 
 fn swap_keys(state: &State, place: KeyPlace, ledger: &Ledger) {
-    let (new, list) = (Arc::new(KeyList::new(ledger)), |keys: &mut Keys, new| match place {
-        KeyPlace::File => std::mem::replace(&mut keys.file, new),
-        KeyPlace::Shared => std::mem::replace(&mut keys.shared, new),
-    });
-    let mut old = Arc::default();
-    state.snapshot.rcu(|snapshot| {
-        let mut snapshot = Snapshot::clone(snapshot);
-        old = list(&mut snapshot.keys, Arc::clone(&new));
-        snapshot
+    let new = Arc::new(KeyList::new(ledger));
+    let mut old = Arc::clone(&new);
+    state.replace(|snapshot| match place {
+        KeyPlace::File => std::mem::swap(&mut snapshot.keys.file, &mut old),
+        KeyPlace::Shared => std::mem::swap(&mut snapshot.keys.shared, &mut old),
     });
     record_keys(state, place, ledger, &old, &new);
+}
+
+fn file_id(config: &Config) -> Option<FileId> {
+    config.keys_file.as_ref()?.metadata().ok().map(|file| (file.ino(), file.created().ok()))
 }
 
 fn fixed(server: &Server) -> (Vec<(Door, SocketAddr)>, Option<usize>) {

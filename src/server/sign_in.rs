@@ -1,8 +1,11 @@
 //! Signing in and out with a browser, under `/_scopegate/` of each API that has it.
 
+use std::path::PathBuf;
+
 use bytes::Bytes;
 use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, LOCATION};
 use http::{HeaderValue, Method, Response, StatusCode};
+use jiff::Timestamp;
 
 use super::arrival::{header_value, text};
 use super::authenticate::check;
@@ -12,11 +15,11 @@ use super::entry::Entry;
 use super::refusal::Refusal;
 use super::scene::Scene;
 use super::way::Refused;
-use crate::config::{Api, Door};
+use crate::config::{Api, Config, Door};
 use crate::identity::{Attempt, AuthError, Credential, OpenId, Proof, Session, now, random_text};
 use crate::inspect::Draft;
+use crate::manage::file_lock;
 use crate::route::{encode, read_parameters};
-use crate::store::{Fact, Revocation, Revoked};
 
 pub(crate) const OWN_PATHS: &str = "/_scopegate";
 /// How long a browser may stay at the provider.
@@ -48,6 +51,10 @@ pub(super) fn step(scene: &Scene) -> Option<Step> {
 /// A browser that lacks a credential is sent to get one, unless getting one is what has failed.
 pub(super) fn refusal_page(scene: &Scene, status: StatusCode, message: &str) -> Option<Response<Body>> {
     let is_console = scene.facts.door == Door::Admin;
+    // Some programs ask for HTML first, as a browser does.
+    if is_console && scene.facts.uri.path().starts_with("/api/") {
+        return None;
+    }
     if status == StatusCode::UNAUTHORIZED && step(scene).is_none() && (is_console || scene.facts.method == Method::GET)
     {
         let here = scene.facts.uri.path_and_query().filter(|_| scene.facts.method == Method::GET);
@@ -111,7 +118,8 @@ async fn with_key(scene: Scene<'_>, api: &Api, draft: &mut Draft) -> Answer {
 async fn open_session(scene: Scene<'_>, api: &Api, proof: Proof, next: &str) -> Answer {
     let seconds = scene.snapshot.config.sign_in.lifetime.as_secs();
     let id = random_text().map_err(|cause| AuthError::Unavailable(cause.into()))?;
-    let session = Session { id, began: now(), ends: now().saturating_add_unsigned(seconds), proof };
+    let unstored_since = (!stores_sign_outs(&scene.snapshot.config)).then(Timestamp::now);
+    let session = Session { id, began: now(), ends: now().saturating_add_unsigned(seconds), unstored_since, proof };
     let mut response = redirect(next);
     let written = Jar::of_session(&scene, api).write(&session, seconds, response.headers_mut());
     written.ok_or(AuthError::Invalid("the ID token is too large for a cookie"))?;
@@ -120,17 +128,7 @@ async fn open_session(scene: Scene<'_>, api: &Api, proof: Proof, next: &str) -> 
 
 async fn sign_out(scene: Scene<'_>, api: &Api, draft: &Draft) -> Response<Body> {
     if let Ok(Some(session)) = cookies::session(&scene, api, &draft.headers) {
-        let (state, id, until) =
-            (&scene.worker.state, session.id.clone(), jiff::Timestamp::from_second(session.ends).ok());
-        // A session that is over already needs neither a record nor a revocation.
-        let was_open = record(scene, api, &session.into(), "signed-out").await.is_ok();
-        if was_open && scene.snapshot.config.cluster.is_some() {
-            state
-                .cluster
-                .publish(&Fact::Revocation(Revocation { until, ..Revocation::new(Revoked::Token, &id) }))
-                .await;
-        }
-        state.ended_sessions.insert(id, ());
+        end_session(scene, api, session).await;
     }
     // A redirect to the API would sign the browser in again at once.
     let mut response = match scene.facts.door {
@@ -139,6 +137,25 @@ async fn sign_out(scene: Scene<'_>, api: &Api, draft: &Draft) -> Response<Body> 
     };
     Jar::of_session(&scene, api).clear(response.headers_mut());
     response
+}
+
+/// A copy of the cookie must not work either, here or on another replica, now or after a restart.
+async fn end_session(scene: Scene<'_>, api: &Api, session: Session) {
+    let (state, id, until) = (&scene.worker.state, session.id.clone(), Timestamp::from_second(session.ends).ok());
+    if session.ends <= now() || state.ended_sessions.contains_key(&id) {
+        return;
+    }
+    // A session whose credential cannot be checked just now is ended all the same.
+    let _ = record(scene, api, &session.into(), "signed-out").await;
+    state.end_session(id, until).await;
+}
+
+fn stores_sign_outs(config: &Config) -> bool {
+    let is_writable = |path: &PathBuf| {
+        let folder = path.with_file_name(".");
+        file_lock(path).is_none() && rustix::fs::access(folder, rustix::fs::Access::WRITE_OK).is_ok()
+    };
+    config.cluster.is_some() || config.keys_file.as_ref().is_some_and(is_writable)
 }
 
 /// Fails if the session's credential is not good at this API.

@@ -16,8 +16,8 @@ use crate::audit::{Collector, Journal, Trail};
 use crate::config::Config;
 use crate::identity::{Keys, RemoteKeySets, Seal, TokenCache, random_text};
 use crate::review::Chronicle;
-use crate::source::lock;
-use crate::store::{Cluster, Rates};
+use crate::source::{Report, lock};
+use crate::store::{Cluster, Fact, KeyEdit, Rates, Revocation, Revoked};
 use crate::upstream::Client;
 
 const MAX_ENDED_SESSIONS: usize = 100_000;
@@ -25,6 +25,8 @@ const MAX_ENDED_SESSIONS: usize = 100_000;
 /// What all threads share. Everything but the snapshot outlives a reload.
 pub(crate) struct State {
     pub(super) snapshot: ArcSwap<Snapshot>,
+    /// Earlier snapshots. Freeing one takes time, so it is not left to the last request that uses it.
+    retired: Mutex<Vec<Arc<Snapshot>>>,
     pub(super) tokens: TokenCache,
     pub(super) key_sets: Arc<RemoteKeySets>,
     pub(crate) trail: Arc<Trail>,
@@ -40,6 +42,8 @@ pub(crate) struct State {
     pub(super) own_seal: Seal,
     pub(super) ended_sessions: Cache<String, ()>,
     pub(super) console: Console,
+    /// When this process began to serve.
+    pub(super) started: Timestamp,
     pub(super) connections: AtomicUsize,
     pub(super) refused_connections: AtomicU64,
     pub(super) is_stopping: AtomicBool,
@@ -81,17 +85,19 @@ impl State {
         key_sets: Arc<RemoteKeySets>,
         console: Console,
     ) -> io::Result<(Arc<Self>, Collector, mpsc::Receiver<ReloadOrder>)> {
+        let cluster = snapshot.config.cluster.as_ref().map(Cluster::open).transpose().map_err(io::Error::other)?;
         let trail = Arc::new(Trail::open(&snapshot.config.audit, true)?);
         let (collector, (reload, orders)) = (Collector::spawn(&trail)?, mpsc::channel());
         let own_seal = Seal::new(&random_text().map_err(io::Error::other)?).ok_or(io::ErrorKind::Unsupported)?;
         let state = Self {
             snapshot: ArcSwap::from_pointee(snapshot),
+            retired: Mutex::default(),
             tokens: TokenCache::default(),
             key_sets,
             trail,
             forwarded: collector.sent(),
             chronicle: Mutex::default(),
-            cluster: Cluster::default(),
+            cluster: cluster.unwrap_or_default(),
             rates: Rates::default(),
             tally: Tally::default(),
             reloads: Mutex::new(Reloads { loaded: Timestamp::now(), ..Reloads::default() }),
@@ -99,6 +105,7 @@ impl State {
             own_seal,
             ended_sessions: Cache::new(MAX_ENDED_SESSIONS),
             console,
+            started: Timestamp::now(),
             connections: 0.into(),
             refused_connections: 0.into(),
             is_stopping: false.into(),
@@ -109,6 +116,44 @@ impl State {
     /// The config that is in force now.
     pub(crate) fn config(&self) -> Arc<Config> {
         Arc::clone(&self.snapshot.load().config)
+    }
+
+    /// Puts in force a changed copy of the snapshot, and returns the one before it.
+    pub(super) fn replace(&self, change: impl FnOnce(&mut Snapshot)) -> Arc<Snapshot> {
+        // The lock also keeps two changes apart.
+        let mut retired = lock(&self.retired);
+        let mut new = Snapshot::clone(&self.snapshot.load());
+        change(&mut new);
+        let old = self.snapshot.swap(Arc::new(new));
+        retired.push(Arc::clone(&old));
+        old
+    }
+
+    /// Frees the earlier snapshots that no request uses any more.
+    pub(super) fn free_retired(&self) {
+        let unused: Vec<_> = lock(&self.retired).extract_if(.., |old| Arc::strong_count(old) == 1).collect();
+        drop(unused);
+    }
+
+    /// Refuses a session from now on. The shared store or else the key file keeps that across a restart.
+    pub(super) async fn end_session(&self, id: String, until: Option<Timestamp>) {
+        let (config, revocation) = (self.config(), Revocation { until, ..Revocation::new(Revoked::Token, &id) });
+        self.ended_sessions.insert(id, ());
+        if config.cluster.is_some() {
+            return self.cluster.publish(&Fact::Revocation(revocation)).await;
+        }
+        // With no secret in the config, no cookie outlives the process.
+        let Some(path) = config.keys_file.clone().filter(|_| config.sign_in.seal.is_some()) else { return };
+        let write = move || {
+            let mut report = Report::default();
+            let edit = KeyEdit::open(&path, &mut report);
+            let mut edit = edit.ok_or_else(|| report.errors().take(1).map(ToString::to_string).collect::<String>())?;
+            edit.revoke(&revocation);
+            edit.save().map_err(|error| error.to_string())
+        };
+        if let Ok(Err(cause)) = tokio::task::spawn_blocking(write).await {
+            tracing::warn!("a sign-out holds only until the gateway restarts: {cause}");
+        }
     }
 
     pub(crate) fn reloads(&self) -> Reloads {
@@ -130,7 +175,7 @@ impl State {
         } else if !self.trail.is_writable() && !config.audit.fail_open {
             Some("audit records cannot be written")
         } else if config.cluster.as_ref().is_some_and(|settings| self.cluster.is_stale(settings)) {
-            Some("the shared store has been away for too long")
+            Some("the shared store cannot be followed, so a revocation may have been missed")
         } else {
             None
         }
@@ -139,9 +184,14 @@ impl State {
     /// What is wrong, though requests are served.
     pub(crate) fn warnings(&self) -> Vec<String> {
         let (config, mut warnings) = (self.config(), Vec::new());
-        if config.cluster.as_ref().is_some_and(|settings| self.cluster.is_away() && !self.cluster.is_stale(settings)) {
-            let seconds = self.cluster.silence().as_secs();
-            warnings.push(format!("the shared store has been away for {seconds} s; serving from what was last known"));
+        if let Some((settings, cause)) = config.cluster.as_ref().zip(self.cluster.fault()) {
+            warnings.push(match settings.max_stale.checked_sub(self.cluster.silence()) {
+                Some(left) => format!("{cause}; serving from what was last known, for {} s more", left.as_secs()),
+                None => format!("{cause}; credentials get 503"),
+            });
+        }
+        if self.cluster.counts_alone() {
+            warnings.push("the shared store failed to count a request, so this replica counts rates by itself".into());
         }
         if config.audit.fail_open && !self.trail.is_writable() {
             warnings.push("audit records cannot be written, and requests go on unrecorded".into());

@@ -111,11 +111,13 @@ pub(super) async fn pass(scene: Scene<'_>, draft: &mut Draft) -> Result<Outcome,
 
     let mut findings = None;
     let (scene, permit, plan) = authorize(scene, api, &request, &standing, &mut findings, draft).await?;
-    let ticket = Ticket::admit(scene, &permit, draft).await?;
     match scene.facts.door {
-        Door::Proxy => deliver(ticket, api, draft, plan).await,
-        Door::Ingress => Ok(Outcome::Done(ingress::allow(ticket, api))),
-        Door::Admin => Box::pin(admin::serve(ticket, draft)).await.map(Outcome::Done),
+        Door::Proxy => deliver(Ticket::admit(scene, &permit, draft).await?, api, draft, plan).await,
+        Door::Ingress => Box::pin(ingress::answer(scene, api, &permit, draft)).await.map(Outcome::Done),
+        Door::Admin => {
+            let ticket = Ticket::admit(scene, &permit, draft).await?;
+            Box::pin(admin::serve(ticket, draft)).await.map(Outcome::Done)
+        }
     }
 }
 
@@ -132,6 +134,9 @@ async fn read_head<'a>(snapshot: &'a Snapshot, facts: &mut Facts, draft: &mut Dr
         return Ok(());
     };
     if let Some(name) = &api.method_header {
+        if facts.door == Door::Ingress && draft.headers.contains_key(name) {
+            return Err((Some(api), ingress::NEEDS_PROXY));
+        }
         facts.follow_override(&draft.headers, name).map_err(|refusal| (Some(api), refusal))?;
         draft.headers.remove(name);
         draft.method = facts.method.clone();

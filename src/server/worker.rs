@@ -72,6 +72,7 @@ impl Worker {
         }
         self.stopping.send_replace(true);
         let deadline = self.state.snapshot.load().config.server.shutdown_timeout;
-        let _ = timeout(deadline, connections.join_all()).await;
+        // Not `join_all`, which would pass on a task's panic, and so lose the records that are still to be written.
+        let _ = timeout(deadline, async { while connections.join_next().await.is_some() {} }).await;
     }
 }

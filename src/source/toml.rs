@@ -71,7 +71,9 @@ impl<'a> Table<'a> {
     }
 
     pub(crate) fn get(&mut self, key: &'static str) -> Option<Item<'a>> {
-        self.known.push(key);
+        if !self.known.contains(&key) {
+            self.known.push(key);
+        }
         self.entries.get(key).map(|value| Item { source: self.source, key, value })
     }
 

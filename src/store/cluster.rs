@@ -1,188 +1,122 @@
-//! What replicas share through Valkey or Redis: a list of [`Fact`]s that only grows, and rate counters.
+//! A replica's view of the shared store.
 //!
 //! Each replica holds all facts and follows the end of the list. When the list is not the one that it knew, because
 //! the store was emptied or restored from a backup, the replica puts back what is missing.
 
-use std::fs;
-use std::path::PathBuf;
-use std::sync::Mutex;
+use std::mem;
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
-use std::time::{Duration, UNIX_EPOCH};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
-use indexmap::IndexSet;
+use arc_swap::ArcSwapOption;
 use jiff::Timestamp;
-use redis::aio::MultiplexedConnection;
-use redis::{AsyncConnectionConfig, RedisError, TlsCertificates};
-use secrecy::{ExposeSecret, SecretString};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
-use super::rates::micros;
-use super::{Fact, Ledger};
+use super::facts::Facts;
+use super::link::{Cursor, Link};
+use super::{ClusterSettings, Fact, Ledger, POLL_GAP, copy};
 use crate::policy::Rate;
-use crate::source::{lock, write_atomically};
+use crate::source::lock;
 
-pub(crate) const POLL_GAP: Duration = Duration::from_millis(200);
-const TIMEOUT: Duration = Duration::from_secs(2);
 /// A request waits this long for a rate counter, and is otherwise counted by its replica alone.
 const RATE_TIMEOUT: Duration = Duration::from_millis(100);
-const PAGE: usize = 2000;
+/// The time in which running replicas put back what a store has lost.
+const REPAIR_TIME: Duration = POLL_GAP.saturating_mul(3);
 
-/// Returns the microseconds to wait, by the store's own clock. It is [`super::Rates`]' rule.
-const TAKE: &str = "local time = redis.call('TIME')
-local now = time[1] * 1000000 + time[2]
-local refilled = math.max(tonumber(redis.call('GET', KEYS[1]) or 0), now) + ARGV[1]
-local wait = refilled - now - ARGV[2]
-if wait > 0 then return wait end
-redis.call('SET', KEYS[1], string.format('%.0f', refilled), 'PX', math.floor((refilled - now) / 1000) + 1)
-return 0";
-
-/// The `[cluster]` table.
-#[derive(Clone, Debug)]
-pub(crate) struct ClusterSettings {
-    /// `None` where it is a secret that cannot be read here.
-    pub(crate) url: Option<SecretString>,
-    pub(crate) password: Option<SecretString>,
-    pub(crate) ca_file: Option<PathBuf>,
-    /// Starts each of our names in the store.
-    pub(crate) prefix: String,
-    /// How long a replica serves without hearing from the store.
-    pub(crate) max_stale: Duration,
-    /// Keeps the facts across a restart.
-    pub(crate) copy: Option<PathBuf>,
-}
-
-/// One connection to the store.
-#[derive(Clone)]
-pub(crate) struct Link {
-    connection: MultiplexedConnection,
-    prefix: String,
-}
-
-/// A replica's view of the store.
 #[derive(Default)]
 pub(crate) struct Cluster {
-    link: Mutex<Option<Link>>,
-    known: tokio::sync::Mutex<Known>,
-    /// When the store was last read to its end, in milliseconds since 1970.
+    /// Present while the store answers, so that requests do not wait for one that is away.
+    link: ArcSwapOption<Link>,
+    known: Arc<tokio::sync::Mutex<Known>>,
+    /// This replica's own facts, which the next poll adds to those that are known.
+    own: Mutex<Vec<Fact>>,
+    /// When what is in force was last known to be all, in milliseconds since 1970.
     heard: AtomicI64,
-    is_away: AtomicBool,
+    /// Why the last poll failed.
+    fault: Mutex<Option<String>>,
+    counts_alone: AtomicBool,
 }
 
 #[derive(Default)]
 struct Known {
-    facts: IndexSet<String>,
-    /// How many of them were handed out as a ledger.
-    published: usize,
-    /// The length of the store's list and its last element, as we have read it on this connection.
-    read: Option<(usize, Option<String>)>,
-    /// The address and prefix of that connection.
-    store: String,
-    copied: i64,
+    facts: Facts,
+    /// The store holds all of `facts` before this point.
+    cursor: Cursor,
+    /// Not all of `facts` are in force yet.
+    has_grown: bool,
+    copied: Copied,
 }
 
-impl ClusterSettings {
-    /// Fails where the URL or the certificates are unusable. The error never holds the URL.
-    pub(crate) fn client(&self) -> Result<redis::Client, String> {
-        const FORM: &str = "this is not a URL such as `redis://127.0.0.1:6379` or `rediss://host:6380/0`";
-        let url = self.url.as_ref().ok_or("the `redis` or `password` of `[cluster]` cannot be read")?.expose_secret();
-        let mut info: redis::ConnectionInfo = url.trim().parse().ok().filter(|_| !url.contains('#')).ok_or(FORM)?;
-        if let Some(password) = &self.password {
-            let login = info.redis_settings().clone().set_password(password.expose_secret());
-            info = info.set_redis_settings(login);
-        }
-        let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
-        let Some(path) = &self.ca_file else { return redis::Client::open(info).map_err(|_| FORM.into()) };
-        let pem = fs::read(path).map_err(|error| format!("cannot read `{}`: {error}", path.display()))?;
-        redis::Client::build_with_tls(info, TlsCertificates { client_tls: None, root_cert: Some(pem) })
-            .map_err(|error| format!("`ca_file` takes a `rediss://` URL and PEM certificates: {error}"))
-    }
+/// What the copy on disk holds.
+#[derive(Default)]
+struct Copied {
+    heard: Timestamp,
+    lacks_facts: bool,
+    is_failing: bool,
 }
 
-impl Link {
-    pub(crate) async fn open(settings: &ClusterSettings) -> Result<Self, String> {
-        let config =
-            AsyncConnectionConfig::new().set_connection_timeout(Some(TIMEOUT)).set_response_timeout(Some(TIMEOUT));
-        let connection =
-            settings.client()?.get_multiplexed_async_connection_with_config(&config).await.map_err(away)?;
-        Ok(Self { connection, prefix: format!("{}:1", settings.prefix) })
-    }
-
-    pub(crate) async fn read_all(&mut self) -> Result<Ledger, String> {
-        Ok(ledger(&self.read(0).await?.into_iter().collect()))
-    }
-
-    pub(crate) async fn publish(&mut self, facts: &[Fact]) -> Result<(), String> {
-        let texts = facts.iter().map(serde_json::to_string).collect::<Result<Vec<_>, _>>();
-        self.push(&texts.map_err(|error| error.to_string())?).await
-    }
-
-    async fn read(&mut self, from: usize) -> Result<Vec<String>, String> {
-        let mut all = Vec::new();
-        while all.len() % PAGE == 0 {
-            let (start, mut command) = (from + all.len(), redis::cmd("LRANGE"));
-            command.arg(format!("{}:facts", self.prefix)).arg(start).arg(start + PAGE - 1);
-            let page: Vec<Vec<u8>> = command.query_async(&mut self.connection).await.map_err(away)?;
-            if page.is_empty() {
-                break;
-            }
-            all.extend(page.iter().map(|fact| String::from_utf8_lossy(fact).into_owned()));
-        }
-        Ok(all)
-    }
-
-    async fn push(&mut self, facts: &[String]) -> Result<(), String> {
-        for page in facts.chunks(PAGE) {
-            let mut command = redis::cmd("RPUSH");
-            command.arg(format!("{}:facts", self.prefix)).arg(page);
-            command.exec_async(&mut self.connection).await.map_err(away)?;
-        }
-        Ok(())
-    }
+enum Fault {
+    Away(String),
+    /// An entry cannot be read, and it may be a revocation.
+    Unreadable(String),
 }
 
 impl Cluster {
-    /// Reads what is new in the store. Returns all that is known if that has grown.
-    pub(crate) async fn poll(&self, settings: &ClusterSettings) -> Option<Ledger> {
-        let mut known = self.known.lock().await;
-        if known.store.is_empty() {
-            self.load_copy(settings, &mut known);
-        }
-        let outcome = self.follow(settings, &mut known).await;
-        let was_away = self.is_away.swap(outcome.is_err(), Relaxed);
-        match outcome {
-            Ok(()) if was_away => tracing::info!("the shared store is back"),
-            Ok(()) => {}
-            Err(cause) => {
-                *lock(&self.link) = None;
-                let outcome = match self.is_stale(settings) {
-                    true => "credentials get 503 until it answers".into(),
-                    false => format!("this replica serves from what it knows, for {:?}", settings.max_stale),
-                };
-                if !was_away {
-                    tracing::warn!("{cause}; {outcome}");
-                }
-            }
-        }
-        let has_grown = known.published < known.facts.len();
-        known.published = known.facts.len();
-        self.save_copy(settings, &mut known, has_grown);
-        has_grown.then(|| ledger(&known.facts))
+    /// Begins with the local copy, if there is one.
+    pub(crate) fn open(settings: &ClusterSettings) -> Result<Self, String> {
+        let saved = settings.copy.as_ref().map(|path| copy::read(path, &settings.name())).transpose()?;
+        let Some((facts, heard)) = saved.flatten() else { return Ok(Self::default()) };
+        let known = Known { facts, has_grown: true, copied: Copied { heard, ..Copied::default() }, ..Known::default() };
+        Ok(Self { known: Arc::new(known.into()), heard: heard.as_millisecond().into(), ..Self::default() })
     }
 
-    /// Call it once what [`Self::poll`] gave is in force.
-    pub(crate) fn confirm(&self) {
-        if !self.is_away() {
-            self.heard.store(Timestamp::now().as_millisecond(), Relaxed);
+    /// Reads what is new in the store. If there is any, `put_in_force` gets all that is known, on a thread where it may
+    /// block.
+    pub(crate) async fn poll(&self, settings: &ClusterSettings, put_in_force: impl FnOnce(Ledger) + Send + 'static) {
+        let mut known = Arc::clone(&self.known).lock_owned().await;
+        let outcome = self.follow(settings, &mut known).await;
+        for fact in mem::take(&mut *lock(&self.own)) {
+            if known.facts.add(fact) {
+                (known.has_grown, known.cursor) = (true, Cursor::default());
+            }
         }
+        if known.has_grown {
+            let putting = tokio::task::spawn_blocking(move || {
+                known.facts.forget_lapsed();
+                put_in_force(known.facts.ledger());
+                (known.has_grown, known.copied.lacks_facts) = (false, true);
+                known
+            });
+            let Ok(back) = putting.await else { return };
+            known = back;
+        }
+        self.note(outcome, settings);
+
+        let heard = Timestamp::from_millisecond(self.heard.load(Relaxed)).unwrap_or_default();
+        let is_outdated = heard.duration_since(known.copied.heard).unsigned_abs() > settings.max_stale / 10;
+        if settings.copy.is_some() && (known.copied.lacks_facts || is_outdated) {
+            let settings = settings.clone();
+            let _ = tokio::task::spawn_blocking(move || known.save_copy(&settings, heard)).await;
+        }
+    }
+
+    /// Why the store cannot be followed at present.
+    pub(crate) fn fault(&self) -> Option<String> {
+        lock(&self.fault).clone()
     }
 
     pub(crate) fn is_away(&self) -> bool {
-        self.is_away.load(Relaxed)
+        lock(&self.fault).is_some()
     }
 
-    /// The time since the store was last heard.
+    /// Whether the store answers polls, but failed to count the last request against its rate.
+    pub(crate) fn counts_alone(&self) -> bool {
+        self.counts_alone.load(Relaxed) && !self.is_away()
+    }
+
+    /// The time since the store was last heard. A clock that is set back does not shorten it for long.
     pub(crate) fn silence(&self) -> Duration {
-        Duration::from_millis((Timestamp::now().as_millisecond() - self.heard.load(Relaxed)).max(0).unsigned_abs())
+        Duration::from_millis(Timestamp::now().as_millisecond().abs_diff(self.heard.load(Relaxed)))
     }
 
     /// Whether a revocation may have been missed for longer than the operator accepts.
@@ -192,98 +126,100 @@ impl Cluster {
 
     /// Counts one request for all replicas. The error is the time until the next would pass.
     pub(crate) async fn take(&self, sender: &str, rate: Rate) -> Result<(), Duration> {
-        let Some(mut link) = lock(&self.link).clone() else { return Ok(()) };
-        let mut command = redis::cmd("EVAL");
-        command.arg(TAKE).arg(1).arg(format!("{}:rate:{rate}:{sender}", link.prefix));
-        command.arg(micros(rate.gap())).arg(micros(rate.period()));
-        match timeout(RATE_TIMEOUT, command.query_async(&mut link.connection)).await {
-            Ok(Ok(wait @ 1..=u64::MAX)) => Err(Duration::from_micros(wait)),
-            _ => Ok(()),
+        let Some(link) = self.link.load_full() else { return Ok(()) };
+        let answer = timeout(RATE_TIMEOUT, link.take(sender, rate)).await;
+        let answer = answer.unwrap_or_else(|_| Err(format!("the shared store took longer than {RATE_TIMEOUT:?}")));
+        if self.counts_alone.load(Relaxed) != answer.is_err() {
+            self.counts_alone.store(answer.is_err(), Relaxed);
+            answer.as_ref().err().inspect(|cause| tracing::warn!("{cause}; this replica counts rates by itself"));
         }
+        answer.ok().filter(|wait| !wait.is_zero()).map_or(Ok(()), Err)
     }
 
     /// Tells the other replicas. If the store is away, that happens when it is back.
     pub(crate) async fn publish(&self, fact: &Fact) {
-        let mut known = self.known.lock().await;
-        known.facts.extend(serde_json::to_string(fact));
-        known.read = None;
+        if let Some(link) = self.link.load_full() {
+            let _ = link.push(std::slice::from_ref(fact)).await;
+        }
+        lock(&self.own).push(fact.clone());
     }
 
-    async fn follow(&self, settings: &ClusterSettings, known: &mut Known) -> Result<(), String> {
-        let store = format!("{} {}", settings.prefix, settings.url.as_ref().map_or("", ExposeSecret::expose_secret));
-        let open = lock(&self.link).clone().filter(|_| known.store == store);
-        let mut link = match open {
+    /// Returns the time up to which all facts are now known.
+    async fn follow(&self, settings: &ClusterSettings, known: &mut Known) -> Result<Timestamp, Fault> {
+        let link = match self.link.load_full().filter(|link| link.fits(settings)) {
             Some(link) => link,
-            None => {
-                (known.read, known.store) = (None, store);
-                Link::open(settings).await?
+            None => Arc::new(self.connect(settings).await.map_err(Fault::Away)?),
+        };
+        let began = Timestamp::now();
+        let reading = link.read(known.cursor.clone()).await.map_err(Fault::Away)?;
+        let missing = if reading.is_whole { known.facts.missing_from(&reading.facts) } else { Vec::new() };
+        known.has_grown |= known.facts.merge(reading.facts);
+        // After a failure from here on, the next poll compares the whole list again.
+        known.cursor = Cursor::default();
+        if let Some(cause) = reading.unreadable {
+            self.link.store(Some(link));
+            return Err(Fault::Unreadable(cause));
+        }
+        if missing.is_empty() {
+            known.cursor = reading.cursor;
+        } else {
+            link.push(&missing).await.map_err(Fault::Away)?;
+            tracing::warn!("the shared store lacked {} keys and revocations, which are put back", missing.len());
+        }
+        link.mark_as_followed().await.map_err(Fault::Away)?;
+        self.link.store(Some(link));
+        Ok(began)
+    }
+
+    /// A replica that knows nothing recent cannot tell whether the store has just come back from an old dump, with a
+    /// key and without its revocation. So it lets the others go first.
+    async fn connect(&self, settings: &ClusterSettings) -> Result<Link, String> {
+        let link = Link::open(settings).await?;
+        if self.is_stale(settings) {
+            sleep(REPAIR_TIME).await;
+        }
+        Ok(link)
+    }
+
+    /// Takes note of a poll's outcome, once what it read is in force.
+    fn note(&self, outcome: Result<Timestamp, Fault>, settings: &ClusterSettings) {
+        let fault = match outcome {
+            Ok(heard) => {
+                self.heard.store(heard.as_millisecond(), Relaxed);
+                None
+            }
+            Err(Fault::Away(cause)) => {
+                self.link.store(None);
+                Some(cause)
+            }
+            Err(Fault::Unreadable(cause)) => {
+                self.heard.store(0, Relaxed);
+                Some(cause)
             }
         };
-        *lock(&self.link) = Some(link.clone());
-
-        if let Some((length, last)) = known.read.take() {
-            let mut news = link.read(length.saturating_sub(1)).await?;
-            if last.is_none() || news.first() == last.as_ref() {
-                known.read = Some((length.saturating_sub(1) + news.len(), news.last().cloned()));
-                known.facts.extend(news.drain(..));
-                return Ok(());
+        let before = mem::replace(&mut *lock(&self.fault), fault.clone());
+        match fault {
+            _ if fault == before => {}
+            None => tracing::info!("the shared store is back"),
+            Some(cause) if self.is_stale(settings) => tracing::error!("{cause}; credentials get 503 meanwhile"),
+            Some(cause) => {
+                let left = settings.max_stale.saturating_sub(self.silence()).as_secs();
+                tracing::warn!("{cause}; this replica serves from what it knows, for {left} s more");
             }
         }
-        let all = link.read(0).await?;
-        let read = (all.len(), all.last().cloned());
-        let all: IndexSet<_> = all.into_iter().collect();
-        let mut missing: Vec<_> = known.facts.difference(&all).filter(|fact| !has_lapsed(fact)).cloned().collect();
-        known.facts.extend(all);
-        if !missing.is_empty() {
-            tracing::warn!("the shared store lacks {} keys and revocations, which are put back", missing.len());
-            // Revocations go first, so that no replica sees a key without its revocation.
-            missing.sort_by_key(|fact| fact.starts_with(r#"{"key""#));
-            link.push(&missing).await?;
+    }
+}
+
+impl Known {
+    fn save_copy(&mut self, settings: &ClusterSettings, heard: Timestamp) {
+        let Some(path) = &settings.copy else { return };
+        match copy::write(path, &settings.name(), &self.facts, heard) {
+            Ok(()) => self.copied = Copied { heard, ..Copied::default() },
+            Err(_) if self.copied.is_failing => {}
+            Err(error) => {
+                self.copied.is_failing = true;
+                tracing::error!("cannot write `{}`, and will keep trying: {error}", path.display());
+            }
         }
-        // What was pushed to an empty list leaves no mark to check, so the list is read whole once more.
-        known.read = Some(read).filter(|_| missing.is_empty());
-        Ok(())
     }
-
-    fn load_copy(&self, settings: &ClusterSettings, known: &mut Known) {
-        let Some((path, text)) = settings.copy.as_ref().and_then(|path| Some((path, fs::read_to_string(path).ok()?)))
-        else {
-            return;
-        };
-        known.facts.extend(text.lines().filter(|line| serde_json::from_str::<Fact>(line).is_ok()).map(String::from));
-        let saved =
-            path.metadata().and_then(|meta| meta.modified()).ok().and_then(|time| Timestamp::try_from(time).ok());
-        self.heard.store(saved.map_or(0, Timestamp::as_millisecond), Relaxed);
-    }
-
-    /// The file's time is that at which the store was last heard.
-    fn save_copy(&self, settings: &ClusterSettings, known: &mut Known, has_grown: bool) {
-        let heard = if self.is_away() { self.heard.load(Relaxed) } else { Timestamp::now().as_millisecond() };
-        let Some(path) = settings.copy.as_ref().filter(|_| has_grown || heard > known.copied + 10_000) else { return };
-        let text = || known.facts.iter().fold("{\"format\":1}\n".to_owned(), |text, fact| text + fact + "\n");
-        let written = if has_grown || !path.exists() { write_atomically(path, text().as_bytes()) } else { Ok(()) };
-        let time = UNIX_EPOCH + Duration::from_millis(heard.unsigned_abs());
-        if let Err(error) = written.and_then(|()| fs::File::open(path)?.set_modified(time)) {
-            tracing::warn!("cannot write `{}`: {error}", path.display());
-        }
-        known.copied = heard;
-    }
-}
-
-fn ledger(facts: &IndexSet<String>) -> Ledger {
-    let (mut ledger, mut unreadable) = (Ledger::default(), 0);
-    facts.iter().for_each(|fact| serde_json::from_str(fact).map_or_else(|_| unreadable += 1, |fact| ledger.add(fact)));
-    if unreadable > 0 {
-        tracing::warn!("{unreadable} entries of the shared store cannot be read, and are passed over");
-    }
-    ledger
-}
-
-fn has_lapsed(fact: &str) -> bool {
-    let is_over = |until: Option<Timestamp>| until.is_some_and(|until| until < Timestamp::now());
-    matches!(serde_json::from_str(fact), Ok(Fact::Revocation(revocation)) if is_over(revocation.until))
-}
-
-fn away(error: RedisError) -> String {
-    format!("the shared store does not answer: {error}")
 }

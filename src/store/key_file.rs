@@ -91,9 +91,10 @@ fn parse(source: &Arc<Source>, report: &mut Report) -> Ledger {
     let Some(document) = Document::parse(source, report) else { return Ledger::default() };
     let mut root = document.root();
     if let Some(item) = root.require("version", report)
-        && item.number(report).is_some_and(|version| version != VERSION)
+        && let Some(version) = item.number(report).filter(|version| *version != VERSION)
     {
-        report.error(&item.place(), format!("this release reads version {VERSION} of the key file"));
+        report.error(&item.place(), format!("the key file has version {version}, and this release reads version {VERSION}"));
+        return Ledger::default();
     }
     let tables = root.get("keys").map(|keys| keys.list()).unwrap_or_default();
     let keys: Vec<_> = tables.iter().filter_map(|item| KeyRecord::read(item.table(report)?, report)).collect();
@@ -136,9 +137,14 @@ impl KeyEdit {
         self.change("keys", |tables| tables.push(key.to_table()));
     }
 
+    /// Also drops the revocations of tokens that have expired, so that sign-outs do not pile up.
     pub(crate) fn revoke(&mut self, revocation: &Revocation) {
         if revocation.kind != Revoked::Key {
-            return self.change("revocations", |tables| tables.push(revocation.to_table()));
+            let until = |table: &toml_edit::Table| table.get("until")?.as_str()?.parse::<Timestamp>().ok();
+            return self.change("revocations", |tables| {
+                tables.retain(|table| until(table).is_none_or(|until| until > Timestamp::now()));
+                tables.push(revocation.to_table());
+            });
         }
         self.change("keys", |tables| {
             for table in
@@ -170,7 +176,13 @@ impl Revocation {
         let kind = table.require("kind", report).and_then(|item| item.choice(&Revoked::NAMES, report));
         let name = table.require("name", report).and_then(|item| item.string(report));
         let at = table.require("at", report).and_then(|item| item.parsed(report, str::parse));
-        let [lifted, until] = ["lifted", "until"].map(|key| Some(table.get(key)?.parsed(report, str::parse)?.value));
+        let [lifted, until] = [("lifted", Revoked::User), ("until", Revoked::Token)].map(|(key, only)| {
+            let item = table.get(key)?;
+            if kind.is_some_and(|kind| kind != only) {
+                report.error(&item.place(), format!("only the revocation of a {} has `{key}`", only.as_str()));
+            }
+            Some(item.parsed(report, str::parse)?.value)
+        });
         table.finish(report);
         Some(Self { kind: kind?, name: name?.value, at: at?.value, lifted, until })
     }

@@ -1,5 +1,6 @@
 //! Keys and revocations as plain values, wherever they are kept.
 
+use std::borrow::Cow;
 use std::fmt;
 
 use aws_lc_rs::digest::{SHA256, digest};
@@ -16,11 +17,13 @@ pub(crate) struct Ledger {
 }
 
 /// Keys are long and random, so a fast hash with no salt gives nothing away.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(into = "String", try_from = "String")]
 pub(crate) struct KeyHash([u8; 32]);
 
 /// One key. A revoked one stays in the file, so that it can never be taken for an unknown key and tried elsewhere.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub(crate) struct KeyRecord {
     pub(crate) id: String,
     pub(crate) user: String,
@@ -41,13 +44,14 @@ pub(crate) struct KeyRecord {
 
 /// Shuts out whatever has this name.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub(crate) struct Revocation {
     pub(crate) kind: Revoked,
     pub(crate) name: String,
     pub(crate) at: Timestamp,
-    /// Of a user: from then on, credentials that were issued after `at` work again.
+    /// Of a user: lifts the revocation with the same `at`, for credentials that were issued after that.
     pub(crate) lifted: Option<Timestamp>,
-    /// From then on it is of no more use, since the credential has expired.
+    /// Of a token: from then on it is of no more use, since the credential has expired.
     pub(crate) until: Option<Timestamp>,
 }
 
@@ -59,22 +63,13 @@ pub(crate) enum Revoked {
     User,
 }
 
-/// What replicas tell each other. No fact is ever changed or taken back, so they can be merged in any order.
-#[derive(Debug, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub(crate) enum Fact {
-    Key { hash: String, record: Box<KeyRecord> },
-    Revocation(Revocation),
-}
-
 impl Ledger {
-    pub(crate) fn add(&mut self, fact: Fact) {
-        match fact {
-            Fact::Key { hash, record } => {
-                self.keys.extend(KeyHash::parse(&hash).map(|hash| KeyRecord { hash, ..*record }))
-            }
-            Fact::Revocation(revocation) => self.revocations.push(revocation),
-        }
+    /// The revocations that have neither lapsed nor been lifted.
+    pub(crate) fn in_force(&self) -> impl Iterator<Item = &Revocation> {
+        let lifts = self.revocations.iter().filter(|one| one.is_lift());
+        let lifted: foldhash::HashSet<_> = lifts.map(|one| (one.kind, one.name.as_str(), one.at)).collect();
+        let all = self.revocations.iter().filter(|one| !one.has_lapsed());
+        all.filter(move |one| !lifted.contains(&(one.kind, one.name.as_str(), one.at)))
     }
 
     /// Both in one, with each revoked key marked as such.
@@ -91,15 +86,17 @@ impl Ledger {
     }
 }
 
-impl From<&KeyRecord> for Fact {
-    fn from(key: &KeyRecord) -> Self {
-        Self::Key { hash: key.hash.to_string(), record: Box::new(key.clone()) }
-    }
-}
-
 impl Revocation {
     pub(crate) fn new(kind: Revoked, name: &str) -> Self {
         Self { kind, name: name.into(), at: Timestamp::now(), lifted: None, until: None }
+    }
+
+    pub(crate) fn is_lift(&self) -> bool {
+        self.kind == Revoked::User && self.lifted.is_some()
+    }
+
+    pub(crate) fn has_lapsed(&self) -> bool {
+        self.kind == Revoked::Token && self.until.is_some_and(|until| until <= Timestamp::now())
     }
 }
 
@@ -108,6 +105,20 @@ impl Revoked {
 
     pub(crate) fn as_str(self) -> &'static str {
         Self::NAMES.iter().find(|(_, kind)| *kind == self).map_or("", |(name, _)| name)
+    }
+
+    /// One spelling for all that a policy may take for the same user: in any case, and as `DOMAIN\name`.
+    pub(crate) fn fold(self, name: &str) -> Cow<'_, str> {
+        let name = name.trim();
+        match self {
+            Self::User if let Some((domain, local)) = name.split_once('\\') => {
+                format!("{local}@{domain}").to_lowercase().into()
+            }
+            Self::User if name.bytes().any(|byte| byte.is_ascii_uppercase() || !byte.is_ascii()) => {
+                name.to_lowercase().into()
+            }
+            _ => name.into(),
+        }
     }
 }
 
@@ -122,6 +133,20 @@ impl KeyHash {
             pairs.map(|pair| u8::from_str_radix(str::from_utf8(pair).ok()?, 16).ok()).collect();
         let hash = bytes.and_then(|bytes| bytes.try_into().ok()).filter(|_| text.len() == 71);
         hash.map(Self).ok_or("a hash is `sha256:` and 64 hexadecimal digits")
+    }
+}
+
+impl TryFrom<String> for KeyHash {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        Self::parse(&text)
+    }
+}
+
+impl From<KeyHash> for String {
+    fn from(hash: KeyHash) -> Self {
+        hash.to_string()
     }
 }
 

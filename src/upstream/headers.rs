@@ -32,7 +32,7 @@ const HOP_BY_HOP: [&str; 9] = [
 ];
 
 /// Headers that would tell an upstream who is calling, or to act on another method or path than the one judged.
-const NEVER_FORWARDED: [&str; 19] = [
+pub(crate) const NEVER_FORWARDED: [&str; 19] = [
     "expect",
     "forwarded",
     "http2-settings",
@@ -59,7 +59,7 @@ const NEVER_FORWARDED_PREFIXES: [&str; 3] = ["x-forwarded-", "x-original-", "x-a
 const NAME: &AsciiSet = &CONTROLS.add(b'%').add(b',').add(b'"');
 
 /// Compares two lower-case names as a CGI or WSGI server may, for which `_`, `.` and `-` are one character.
-fn same_header(name: &str, other: &str) -> bool {
+pub(crate) fn same_header(name: &str, other: &str) -> bool {
     let plain = |byte: u8| if byte.is_ascii_alphanumeric() { byte } else { b'-' };
     name.len() == other.len() && name.bytes().zip(other.bytes()).all(|(a, b)| plain(a) == plain(b))
 }
@@ -75,15 +75,17 @@ pub(super) fn offer_websocket(headers: &mut HeaderMap) {
     headers.insert(UPGRADE, HeaderValue::from_static("websocket"));
 }
 
+/// Whether a client's header, named in lower case, could mislead an upstream. `also` are the API's own such headers.
+pub(crate) fn is_withheld(name: &str, also: &[String]) -> bool {
+    let is_spelling_of = |other: &str| same_header(name, other);
+    let starts_like = |prefix: &str| name.get(..prefix.len()).is_some_and(|start| same_header(start, prefix));
+    NEVER_FORWARDED.into_iter().chain(also.iter().map(String::as_str)).any(is_spelling_of)
+        || NEVER_FORWARDED_PREFIXES.into_iter().any(starts_like)
+        || HOP_BY_HOP.into_iter().chain(["content-length"]).any(|framing| is_spelling_of(framing) && name != framing)
+}
+
 pub(super) fn clean_request(headers: &mut HeaderMap, also: &[String]) {
-    remove(headers, |name| {
-        let mut names = HOP_BY_HOP.into_iter().chain(NEVER_FORWARDED).chain(also.iter().map(String::as_str));
-        names.any(|other| same_header(name, other))
-            || NEVER_FORWARDED_PREFIXES
-                .iter()
-                .any(|prefix| name.get(..prefix.len()).is_some_and(|start| same_header(start, prefix)))
-            || (name != "content-length" && same_header(name, "content-length"))
-    });
+    remove(headers, |name| is_withheld(name, also));
     // HTTP/2 may split the cookie header, and HTTP/1.1 may not.
     if headers.get_all(COOKIE).iter().nth(1).is_some() {
         let joined =
@@ -99,7 +101,7 @@ pub(crate) fn drop_hop_by_hop(headers: &mut HeaderMap) {
 }
 
 /// Keeps the named cookies from crossing, in a request's `Cookie` or a response's `Set-Cookie`.
-pub(super) fn drop_cookies(headers: &mut HeaderMap, names: &[String]) {
+pub(crate) fn drop_cookies(headers: &mut HeaderMap, names: &[String]) {
     let has_own =
         |name| headers.get_all(name).iter().any(|line| memmem::find(line.as_bytes(), OWN_COOKIES.as_bytes()).is_some());
     if names.is_empty() && !has_own(COOKIE) && !has_own(SET_COOKIE) {
@@ -150,7 +152,7 @@ fn remove(headers: &mut HeaderMap, unwanted: impl Fn(&str) -> bool) {
     }
 }
 
-fn listed_in_connection(headers: &HeaderMap) -> impl Iterator<Item = &str> {
+pub(crate) fn listed_in_connection(headers: &HeaderMap) -> impl Iterator<Item = &str> {
     headers
         .get_all(CONNECTION)
         .iter()
@@ -170,22 +172,6 @@ pub(crate) fn identity(standing: &Standing, room: usize) -> [(HeaderName, Option
         (X_FORWARDED_GROUPS, groups.filter(|groups| groups.len() <= room)),
         (X_FORWARDED_SOURCE, stranger.and_then(|caller| names([caller.source.as_str()]))),
     ]
-}
-
-/// A header that the proxy would remove because it could pass for the caller's name or change the method, and that an
-/// ingress would leave. `also` are the API's own such headers.
-pub(crate) fn misleading<'a>(headers: &'a HeaderMap, also: &[String]) -> Option<&'a str> {
-    let own = ["x-forwarded-user", "x-forwarded-groups", "x-forwarded-source"];
-    let others = || {
-        NEVER_FORWARDED.into_iter().filter(|name| ["method", "user", "group"].iter().any(|word| name.contains(word)))
-    };
-    let misleads = |name: &&str| {
-        own.iter().any(|own| name != own && same_header(name, own))
-            || others().chain(also.iter().map(String::as_str)).any(|other| same_header(name, other))
-    };
-    let drops_own =
-        listed_in_connection(headers).any(|name| own.iter().any(|own| same_header(&name.to_ascii_lowercase(), own)));
-    headers.keys().map(HeaderName::as_str).find(misleads).or(drops_own.then_some("connection"))
 }
 
 /// Names, joined by commas.

@@ -12,6 +12,7 @@ use serde_json::json;
 
 use super::output::{self, count, plain};
 use super::{Failure, Global, Outcome};
+use crate::review::Decision;
 use crate::source::Report;
 
 #[derive(Debug, clap::Args)]
@@ -65,6 +66,23 @@ impl Test {
             runs.len() - failed,
             count(routes.len(), "route")
         )?;
+        caveats(&runs).iter().for_each(|caveat| eprintln!("note: {caveat}"));
         Ok(failed == 0)
     }
+}
+
+/// Where the proxy may answer otherwise than these results say.
+fn caveats(runs: &[run::Run]) -> Vec<String> {
+    let mut caveats = Vec::new();
+    let open = runs.iter().filter(|run| run.answer.decision == Decision::Allow && !run.answer.open.is_empty()).count();
+    if open > 0 {
+        caveats.push(format!(
+            "the proxy has further checks for {}, and may still refuse; `explain` lists them as `open`",
+            count(open, "allowed request")
+        ));
+    }
+    if runs.iter().any(|run| run.answer.is_waivable && run.answer.decision == Decision::Deny) {
+        caveats.push("an API is in shadow mode, so the proxy forwards requests that are denied here".into());
+    }
+    caveats
 }

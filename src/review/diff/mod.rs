@@ -2,14 +2,27 @@
 //! resource that either names, so a change that only moves text shows nothing.
 
 mod callers;
+mod limits;
+mod routes;
 mod settings;
+mod written;
+
+use std::collections::BTreeSet;
 
 use indexmap::IndexSet;
+use jiff::Timestamp;
 use serde::Serialize;
 
+use super::probes::ANY_CREDENTIAL;
 use crate::config::Config;
 use crate::filter::Reach;
-use crate::store::KeyRecord;
+use crate::store::{Ledger, Revocation, Revoked};
+
+/// Stands for the API of a setting that is no one API's.
+const ALL_APIS: &str = "all APIs";
+
+/// The old and the new, of which either may be missing.
+type Both<T> = [Option<T>; 2];
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub(crate) struct Difference {
@@ -25,7 +38,7 @@ pub(crate) struct Difference {
     pub(crate) after: String,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Shift {
     Gain,
@@ -34,27 +47,49 @@ pub(crate) enum Shift {
     Loss,
 }
 
-/// Gains come first. Both configs are asked about the same `keys`.
-pub(crate) fn diff(old: &Config, new: &Config, keys: &[KeyRecord]) -> Vec<Difference> {
+/// Gains come first. Each config comes with its own keys and revocations.
+pub(crate) fn diff((old, old_ledger): (&Config, &Ledger), (new, new_ledger): (&Config, &Ledger)) -> Vec<Difference> {
+    let mut all = written::compare(old, new);
+    all.extend(revocations([old_ledger, new_ledger]));
     let names: IndexSet<_> = new.all_apis().chain(old.all_apis()).map(|api| api.gate.name.as_str()).collect();
-    let mut all = Vec::new();
-    for name in names {
-        let (apis, start) = ([old.api(name), new.api(name)], all.len());
-        if let [Some(old), Some(new)] = apis {
-            all.extend(settings::compare(old, new));
-        }
-        all.extend(callers::compare(apis, keys));
-        all.iter_mut().skip(start).for_each(|difference| difference.api = name.into());
+    for name in &names {
+        let apis = [old.api(name), new.api(name)];
+        let found = [settings::compare(apis), callers::compare(apis, [&old_ledger.keys, &new_ledger.keys])];
+        all.extend(found.into_iter().flatten().map(|difference| Difference { api: (*name).into(), ..difference }));
     }
-    all.sort_by_key(|difference| difference.change);
+    all.sort_by_key(|difference| (difference.change, names.get_index_of(difference.api.as_str())));
     all
 }
 
+/// Those of users and tokens. A revoked key shows as all that it loses.
+fn revocations(ledgers: [&Ledger; 2]) -> Vec<Difference> {
+    let now = Timestamp::now();
+    let [before, after] = ledgers.map(|ledger| {
+        let is_lifted = |one: &Revocation| {
+            let lifts = |other: &Revocation| other.lifted.is_some() && other.at >= one.at;
+            ledger.revocations.iter().any(|other| (other.kind, &other.name) == (one.kind, &one.name) && lifts(other))
+        };
+        let holds = |one: &&Revocation| one.kind != Revoked::Key && one.until.is_none_or(|until| until > now);
+        let in_force = ledger.revocations.iter().filter(holds);
+        let in_force = in_force.filter(|one| one.kind != Revoked::User || !is_lifted(one));
+        in_force.map(|one| format!("{} {}", one.kind.as_str(), one.name)).collect::<BTreeSet<_>>()
+    });
+    let change = |what: &String| {
+        let words = [&before, &after].map(|all| if all.contains(what) { "revoked" } else { "not revoked" }.into());
+        Difference::new(Shift::of(before.contains(what)), what, words)
+    };
+    before.symmetric_difference(&after).map(change).collect()
+}
+
+fn spell_reach(reach: &Reach, whole: &str) -> String {
+    reach.filter().map_or(whole.into(), |filter| format!("where {filter}"))
+}
+
 impl Difference {
-    /// For every caller, until more is said.
+    /// For every caller of every API, until more is said.
     fn new(change: Shift, what: impl ToString, [before, after]: [String; 2]) -> Self {
-        let (who, what) = ("any credential".into(), what.to_string());
-        Self { change, api: String::new(), kind: "everyone", who, what, resource: None, before, after }
+        let ((kind, who), what) = (ANY_CREDENTIAL, what.to_string());
+        Self { change, api: ALL_APIS.into(), kind, who: who.into(), what, resource: None, before, after }
     }
 
     /// As in `user jdoe` or `any credential`.
@@ -87,7 +122,11 @@ impl Shift {
         let is_within = |ours: Option<&Reach>, theirs: Option<&Reach>| {
             ours.is_none_or(|ours| theirs.is_some_and(|theirs| ours.is_within(theirs)))
         };
-        match (is_within(before, after), is_within(after, before)) {
+        Self::by(is_within(before, after), is_within(after, before))
+    }
+
+    fn by(loses_nothing: bool, gains_nothing: bool) -> Option<Self> {
+        match (loses_nothing, gains_nothing) {
             (true, true) => None,
             (false, false) => Some(Self::Mixed),
             (is_gain, _) => Some(Self::of(is_gain)),

@@ -1,19 +1,23 @@
-//! Changes that bear on every caller of an API.
+//! Changes that bear on every caller of an API, and whose meaning is known.
 
-use super::{Difference, Shift};
+use indexmap::IndexSet;
+
+use super::{Both, Difference, Shift};
 use crate::config::Api;
-use crate::identity::KeySource;
 
-pub(super) fn compare(old: &Api, new: &Api) -> Vec<Difference> {
+pub(super) fn compare(apis: Both<&Api>) -> Vec<Difference> {
+    let [was_shadow, is_shadow] = apis.map(|api| api.is_some_and(Api::is_shadow));
     let mut all = Vec::new();
+    if was_shadow != is_shadow {
+        let words = [was_shadow, is_shadow].map(|is_shadow| either(is_shadow, "forwarded (shadow mode)", "denied"));
+        all.push(Difference::new(Shift::of(is_shadow), "whatever the policy denies", words));
+    }
+    let [Some(old), Some(new)] = apis else { return all };
+
     let mut note = |change: Shift, what: &str, value: &dyn Fn(&Api) -> String| {
         let values = [old, new].map(value);
         all.extend(Some(Difference::new(change, what, values)).filter(|found| found.before != found.after));
     };
-    let either = |is_first: bool, first: &str, second: &str| if is_first { first } else { second }.to_owned();
-    note(Shift::of(new.is_shadow()), "whatever the policy denies", &|api| {
-        either(api.is_shadow(), "forwarded (shadow mode)", "denied")
-    });
     let must_confine = |api: &Api| api.gate.policy.definition().require_confine;
     note(Shift::of(must_confine(old)), "callers whom nothing confines", &|api| {
         either(must_confine(api), "denied", "see all objects")
@@ -22,15 +26,15 @@ pub(super) fn compare(old: &Api, new: &Api) -> Vec<Difference> {
     note(Shift::Mixed, "how names are compared", &|api| {
         either(api.gate.policy.definition().loose_names, "in any case", "exactly")
     });
-    note(Shift::Mixed, "how a request names its route", &|api| {
-        format!(
-            "{:?}",
-            (&api.method_header, &api.route_parameter, api.splits_at_semicolons, api.gate.drops_final_slash)
-        )
+    note(Shift::Mixed, "how a request names its route", &route_naming);
+    note(Shift::Mixed, "where a credential may be", &|api| {
+        let headers = api.carriers.headers.iter().map(|name| format!("header {name}"));
+        Vec::from_iter(headers.chain(api.carriers.parameters.iter().map(|name| format!("parameter {name}")))).join(", ")
     });
+    note(Shift::Mixed, "the headers that are stripped", &|api| format!("[{}]", api.strip_headers.join(", ")));
     note(Shift::of(new.signs_in), "browser sessions", &|api| either(api.signs_in, "accepted", "refused"));
 
-    let sources: indexmap::IndexSet<_> =
+    let sources: IndexSet<_> =
         [old, new].iter().flat_map(|api| &api.sources.accepted).map(|name| name.as_str()).collect();
     for source in sources {
         let is_accepted = |api: &Api| api.sources.find(source).is_some();
@@ -44,25 +48,27 @@ pub(super) fn compare(old: &Api, new: &Api) -> Vec<Difference> {
         note(Shift::Mixed, &format!("the user and group names of `{source}`"), &|api| {
             either(api.gate.policy.owns(source), "hold roles", "hold no roles")
         });
-        note(Shift::Mixed, &format!("the tokens that `{source}` takes"), &|api| tokens(api, source));
         note(Shift::Mixed, &format!("how the tokens of `{source}` are read"), &|api| {
             api.accepted.claims_of(source).map(ToString::to_string).unwrap_or_default()
         });
     }
+    if old.imported_secret != new.imported_secret {
+        all.push(Difference::new(Shift::Mixed, "the imported secret", ["one secret".into(), "another".into()]));
+    }
     all
 }
 
-fn tokens(api: &Api, source: &str) -> String {
-    let issuer = api.accepted.issuer(source).map(|issuer| {
-        let keys = if let KeySource::Remote(remote) = &issuer.keys {
-            format!(", keys from {}", remote.server())
-        } else {
-            String::new()
-        };
-        format!("of {} for {}{keys}", issuer.issuer, issuer.audiences.join(", "))
-    });
-    let inquirer = api.accepted.inquirers.iter().find(|inquirer| inquirer.name == source);
-    issuer
-        .or(inquirer.map(|found| format!("good at {} for {}", found.endpoint, found.audiences.join(", "))))
-        .unwrap_or_default()
+fn route_naming(api: &Api) -> String {
+    let ways = [
+        Some("by method and path".into()),
+        api.method_header.as_ref().map(|name| format!("the header {name}")),
+        api.route_parameter.as_ref().map(|name| format!("the parameter {name}")),
+        api.splits_at_semicolons.then(|| "with `;` between parameters".into()),
+        api.gate.drops_final_slash.then(|| "without a final slash".into()),
+    ];
+    ways.into_iter().flatten().collect::<Vec<String>>().join(", ")
+}
+
+fn either(is_first: bool, first: &str, second: &str) -> String {
+    if is_first { first } else { second }.to_owned()
 }

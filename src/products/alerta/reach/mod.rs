@@ -76,7 +76,6 @@ pub(super) const CUSTOMERS: Handler = Handler {
 };
 pub(super) const PLAIN_ENVIRONMENT: Handler = Handler {
     prepare: |_, draft, _| Box::pin(arrivals::check_environment(draft)),
-    only_screens: true,
     ..Handler::named("alerta-plain-environment")
 };
 /// The `handler` of every route whose parameters pick rows.

@@ -1,0 +1,74 @@
+//! `audit verify`: checks the hash chain.
+
+use std::io::{self, Write};
+
+use crate::audit::{Secrets, Standard, Verdict, verify};
+use crate::cli::output::{self, count, plain};
+use crate::cli::records::{Records, with_progress};
+use crate::cli::{Failure, Global, Outcome};
+
+#[derive(Debug, clap::Args)]
+pub(in crate::cli) struct VerifyArgs {
+    #[command(flatten)]
+    records: Records,
+    /// The hash of a head that was kept elsewhere, which must be among the records (repeatable)
+    #[arg(long = "head", value_name = "HASH", value_parser = hash)]
+    heads: Vec<String>,
+    /// The trail began before the secret was set: accept unkeyed records up to this head (repeatable)
+    #[arg(long, value_name = "HASH", value_parser = hash)]
+    unkeyed_until: Vec<String>,
+    /// The lines were gathered from standard output or a URL, so chains may begin anywhere and be mixed
+    #[arg(long)]
+    collected: bool,
+}
+
+impl VerifyArgs {
+    pub(super) fn run(self, global: &Global) -> Outcome {
+        let Self { records, heads, unkeyed_until, collected } = self;
+        let standard = Standard { secrets: secrets(global)?, heads, unkeyed_until, is_collected: collected };
+        let files = records.find(global)?;
+        let verdict = with_progress(&files, |_| verify(&files, &standard))?;
+        match global.json {
+            true => output::json(&verdict)?,
+            false => print(&verdict)?,
+        }
+        Ok(verdict.intact)
+    }
+}
+
+/// An unkeyed chain can be checked without a config. A config that was named must be there, or a slip in its name would
+/// turn the secret off.
+fn secrets(global: &Global) -> Result<Secrets, Failure> {
+    if global.config.as_os_str() == "scopegate.toml" && !global.config.exists() {
+        return Ok(Secrets::default());
+    }
+    let unreadable = || Failure::Failed("the `secret` of `[audit]` cannot be read".into());
+    global.even_if_broken()?.audit.secrets.ok_or_else(unreadable)
+}
+
+fn hash(text: &str) -> Result<String, &'static str> {
+    let text = text.trim();
+    let is_hash = text.len() == 64 && text.bytes().all(|byte| byte.is_ascii_hexdigit());
+    if is_hash { Ok(text.into()) } else { Err("a hash has 64 hexadecimal digits") }
+}
+
+fn print(verdict: &Verdict) -> io::Result<()> {
+    let mut out = io::stdout().lock();
+    match &verdict.fault {
+        Some(fault) if fault.place.is_empty() => return writeln!(out, "{}", fault.message),
+        Some(fault) => return writeln!(out, "{}: {}", plain(&fault.place), plain(&fault.message)),
+        None => {}
+    }
+    for chain in &verdict.chains {
+        let (head, kind) = (&chain.head, if chain.keyed { "keyed" } else { "unkeyed" });
+        writeln!(out, "intact: records {} to {} of the {kind} chain {}", chain.from, head.seq, head.id)?;
+        writeln!(out, "  head {}", head.hash)?;
+        if chain.from > 1 {
+            writeln!(out, "  not in these files: the {} before them", count(chain.from as usize - 1, "record"))?;
+        }
+        if let Some(after) = &chain.after {
+            writeln!(out, "  started after record {} of chain {}", after.seq, plain(&after.id))?;
+        }
+    }
+    verdict.torn.iter().try_for_each(|place| writeln!(out, "{}: a line that was cut off", plain(place)))
+}

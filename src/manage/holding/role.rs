@@ -1,0 +1,85 @@
+//! A change to a role reaches callers whose other roles nobody here knows. So it is not judged by what it does to the
+//! role's holders alone, but by all that it could free for them.
+
+use super::right::{Right, check_every_permission};
+use super::{Giver, general_limit, has_audited_reads};
+use crate::caller::ScopeUse;
+use crate::config::Api;
+use crate::policy::{Policy, Role, Standing};
+
+/// `old` and `new` are the API before and after a change to the role. `takes_away` is whether anyone may lose by it.
+pub(crate) fn check_role(old: &Api, new: &Api, name: &str, takes_away: bool, giver: &Giver) -> Result<(), String> {
+    let own = giver.standing(old)?;
+    if let Some(limit) = general_limit(&own) {
+        return Err(format!("your access to `{}` is {limit}, and a role's holders might not be", old.gate.name));
+    }
+    let (before, after) = (&old.gate.policy, &new.gate.policy);
+    let has_restrict = before.lineage(name).chain(after.lineage(name)).any(|role| role.restrict.is_some());
+    // Without a grant that holds in part, a scope of the same name holds whole.
+    let frees_scopes = takes_away && has_granting_scopes(old);
+    check_grants(&own, before, name, has_restrict, frees_scopes)?;
+    check_grants(&own, after, name, has_restrict, false)?;
+    for role in before.lineage(name).chain(after.lineage(name)) {
+        check_limits(&own, role).map_err(|lack| format!("{lack}, which the role `{}` limits", role.name.value))?;
+    }
+    if takes_away {
+        before.lineage(name).try_for_each(|role| check_audit(&own, role))?;
+    }
+    before.definition().default_role.iter().flat_map(|name| before.lineage(name)).try_for_each(|role| {
+        check_default(&own, role).map_err(|lack| {
+            format!("{lack}, and whoever gains or loses a role may lose or gain the default role `{}`", role.name.value)
+        })
+    })
+}
+
+/// A `restrict` also binds the grants of the roles below, so with one, those are handed out too.
+fn check_grants(own: &Standing, policy: &Policy, name: &str, with_children: bool, as_whole: bool) -> Result<(), String> {
+    let is_touched = |role: &&Role| match with_children {
+        true => policy.lineage(&role.name).any(|above| above.name.value == name),
+        false => role.name.value == name,
+    };
+    for role in policy.definition().roles.iter().filter(is_touched) {
+        for (_, grant, restrict) in policy.standing_of(role, None).grants() {
+            let right = match as_whole {
+                true => Right::whole(&grant.permission),
+                false => Right::of(grant, restrict.map(|filter| &filter.value)),
+            };
+            right.check(own, &[]).map_err(|lack| format!("{lack}, which the role `{}` grants", role.name.value))?;
+        }
+    }
+    Ok(())
+}
+
+/// Lifting a limit hands out what it held back, and these hold back the grants of every other role.
+fn check_limits(own: &Standing, role: &Role) -> Result<(), String> {
+    role.refusals.iter().try_for_each(|rule| Right::whole(rule).check(own, &[]))?;
+    let limits_all = role.confine.is_some()
+        || role.unrestricted
+        || !role.restrictions.is_empty()
+        || role.max_duration.is_some()
+        || role.rate.is_some();
+    if limits_all { check_every_permission(own) } else { Ok(()) }
+}
+
+/// Nobody ends the recording of their own reads, or of reads that they could not make.
+fn check_audit(own: &Standing, role: &Role) -> Result<(), String> {
+    if !role.audit_reads {
+        return Ok(());
+    }
+    let cause = if has_audited_reads(own) { Err("your own reads are recorded".into()) } else { check_every_permission(own) };
+    cause.map_err(|cause| format!("{cause}, so you cannot lift the `audit_reads` of `{}`", role.name.value))
+}
+
+/// A token has the default role only while it has no other, so every change may bring its grants or lift its limits.
+fn check_default(own: &Standing, role: &Role) -> Result<(), String> {
+    role.grants.iter().try_for_each(|grant| Right::whole(&grant.permission).check(own, &[]))?;
+    check_limits(own, role)?;
+    check_audit(own, role)
+}
+
+fn has_granting_scopes(api: &Api) -> bool {
+    api.sources.accepted.iter().any(|source| {
+        let claims = api.accepted.claims_of(source);
+        claims.is_none_or(|claims| claims.scope_use == ScopeUse::Grant && !claims.scopes.is_empty())
+    })
+}

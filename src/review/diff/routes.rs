@@ -1,0 +1,111 @@
+//! The routes of two versions of one API, side by side.
+
+use std::collections::BTreeSet;
+
+use foldhash::HashSet;
+
+use super::{Both, Difference, Shift};
+use crate::config::Api;
+use crate::review::access::Sample;
+use crate::route::{Access, Route};
+
+/// A request that stands for all that one old and one new route share.
+pub(super) struct Compared {
+    pub(super) sample: Sample,
+    pub(super) is_changed: bool,
+}
+
+/// Sets of permissions, of which a request needs one from each.
+type Needs<'a> = BTreeSet<BTreeSet<&'a str>>;
+
+/// One request for each pair of an old and a new route that serve the same requests.
+pub(super) fn pair_up(apis: Both<&Api>) -> Vec<Compared> {
+    let spell = |route: &Route| format!("{} {}", route.pattern.methods, route.pattern.path());
+    let [old, new] =
+        apis.map(|api| HashSet::from_iter(api.into_iter().flat_map(|api| api.gate.routes.iter()).map(spell)));
+    let routes = || apis.into_iter().rev().flatten().flat_map(|api| api.gate.routes.iter());
+    let comes_or_goes =
+        |route: &&Route| apis.iter().all(Option::is_some) && old.contains(&spell(route)) != new.contains(&spell(route));
+    // Such a route also takes requests from, or leaves them to, each that it overlaps.
+    let overlaps = routes().filter(comes_or_goes).flat_map(|route| routes().map(move |other| (route, other)));
+    let pairs = routes().map(|route| (route, route)).chain(overlaps);
+    let (mut seen, mut all) = (HashSet::default(), Vec::new());
+    for sample in pairs.flat_map(|(route, other)| Sample::all(&route.pattern, &other.pattern)) {
+        let found = apis.map(|api| sample.route(api?));
+        let [before, after] = found.map(|route| route.map(|route| format!("{:?} {:?}", route.access, checks(route))));
+        if seen.insert(found.map(|route| route.map(std::ptr::from_ref))) {
+            all.push(Compared { sample, is_changed: before != after });
+        }
+    }
+    all
+}
+
+/// The changes whose effect no one caller shows, since it depends on the request, or on which roles meet in a caller.
+pub(super) fn compare(apis: Both<&Api>, routes: &[Compared]) -> Vec<Difference> {
+    let mut found = Vec::new();
+    for Compared { sample, .. } in routes.iter().filter(|route| route.is_changed) {
+        let both = apis.map(|api| sample.route(api?));
+        found.extend(changed_needs(&sample.label, both.map(|route| needs(route?))));
+        if let [Some(before), Some(after)] = both {
+            let differing = checks(before).into_iter().zip(checks(after)).filter(|(was, is)| was != is);
+            let names: Vec<_> = differing.map(|((name, _), _)| format!("`{name}`")).collect();
+            let words = ["checked one way".into(), format!("with another {}", names.join(", "))];
+            found.extend((!names.is_empty()).then(|| Difference::new(Shift::Mixed, &sample.label, words)));
+        }
+    }
+    if let [Some(old), Some(new)] = apis {
+        let rules = [old, new].map(|api| &api.gate.policy.definition().also_needs);
+        for name in BTreeSet::from_iter(rules.iter().flat_map(|rules| rules.keys())) {
+            let both = rules.map(|rules| {
+                let all = std::iter::once(name).chain(rules.get(name).into_iter().flatten());
+                Some(all.map(|name| BTreeSet::from([name.as_str()])).collect())
+            });
+            found.extend(changed_needs(&format!("permission {name}"), both));
+        }
+    }
+    found
+}
+
+/// `None` for a route that is public or closed.
+fn needs(route: &Route) -> Option<Needs<'_>> {
+    let Access::Guarded { all, any } = &route.access else { return None };
+    let one_of = (!any.is_empty()).then(|| any.iter().map(|name| name.as_str()).collect());
+    Some(all.iter().map(|name| BTreeSet::from([name.as_str()])).chain(one_of).collect())
+}
+
+/// Where one permission is enough, the callers who hold it show the change.
+fn changed_needs(what: &str, both: Both<Needs>) -> Option<Difference> {
+    let [before, after] = both.each_ref().map(Option::as_ref);
+    if before == after || both.iter().flatten().all(|needs| needs.len() < 2) {
+        return None;
+    }
+    let suffices = |held: Option<&Needs>, wanted: Option<&Needs>| {
+        let is_met = |choice: &BTreeSet<&str>, held: &Needs| held.iter().any(|own| own.is_subset(choice));
+        held.is_none_or(|held| wanted.is_some_and(|wanted| wanted.iter().all(|choice| is_met(choice, held))))
+    };
+    let words = [before, after].map(|needs| needs.map_or("no permission counts".into(), spell));
+    Some(Difference::new(Shift::by(suffices(before, after), suffices(after, before))?, what, words))
+}
+
+fn spell(needs: &Needs) -> String {
+    let choice = |names: &BTreeSet<&str>| match Vec::from_iter(names.iter().copied()).as_slice() {
+        [only] => (*only).to_owned(),
+        several => format!("({})", several.join(" or ")),
+    };
+    match needs.is_empty() {
+        true => "needs only a credential".into(),
+        false => format!("needs {}", Vec::from_iter(needs.iter().map(choice)).join(" and ")),
+    }
+}
+
+fn checks(Route { traits, .. }: &Route) -> [(&'static str, String); 7] {
+    [
+        ("resource", format!("{:?}", (&traits.resource, &traits.parent, &traits.lookup))),
+        ("restriction", format!("{:?}", traits.restriction)),
+        ("handler", format!("{:?}", traits.handler)),
+        ("also_require", format!("{:?}", traits.also_require)),
+        ("visible_rows", format!("{:?}", traits.visible)),
+        ("credentials", traits.credentials.to_string()),
+        ("encoded_slash", traits.encoded_slash.to_string()),
+    ]
+}

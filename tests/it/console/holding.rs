@@ -1,0 +1,167 @@
+//! Nobody hands out more than they hold.
+
+use serde_json::json;
+
+use super::{Console, expect, key_in};
+
+const NOT_OWN: &str = "another's name or groups";
+
+#[test]
+fn a_role_is_given_or_changed_only_by_someone_who_holds_what_it_grants() {
+    let console = Console::new("roles.lead = { users = 'lead', grant = 'read' }");
+    let (lead, before) = (console.editor("lead"), console.config());
+    expect(&console.assign(&lead, "all", "lead"), 403, "you do not hold `*`");
+    expect(&console.patch(&lead, "reader", json!({ "grant": ["write"] })), 403, "you do not hold `write`");
+    expect(&console.patch(&lead, "lead", json!({ "parent": "all" })), 403, "you do not hold `*`");
+    expect(&console.patch(&lead, "all", json!({ "grant": ["read"] })), 403, "you do not hold `*`");
+    expect(&console.assign(&console.editor("nobody"), "reader", "jdoe"), 403, "you do not hold `read`");
+    assert_eq!(console.config(), before);
+    assert_eq!(console.verdict_for("GET /alerts", json!({})), 403);
+
+    expect(&console.assign(&lead, "reader", "jdoe"), 200, "gain");
+    assert_eq!(console.verdict_for("GET /alerts", json!({})), 200);
+}
+
+#[test]
+fn what_is_held_in_part_is_given_only_in_that_part() {
+    let console = Console::new(
+        "roles.lead = { users = 'lead', grant = ['read'], restrict = 'team=web' }
+         roles.web = { grant = ['read'], restrict = 'team=web&env=test' }
+         roles.confined = { users = 'inmate', grant = '*', confine = 'team=web' }
+         roles.slow = { users = 'snail', grant = '*', rate = '100/s' }",
+    );
+    let lead = console.editor("lead");
+    expect(&console.assign(&lead, "reader", "jdoe"), 403, "only in part");
+    expect(&console.patch(&lead, "lead", json!({ "restrict": null })), 403, "only in part");
+    expect(&console.assign(&lead, "web", "jdoe"), 200, "");
+    expect(&console.assign(&console.editor("inmate"), "reader", "jdoe"), 403, "confined");
+    expect(&console.patch(&console.editor("snail"), "slow", json!({ "rate": null })), 403, "`rate`");
+}
+
+#[test]
+fn a_limit_is_lifted_only_by_someone_who_holds_what_it_held_back() {
+    let console = Console::new(
+        "roles.lead = { users = 'lead', grant = 'read' }
+         roles.barred = { users = ['jdoe'], refuse = 'write' }
+         roles.slow = { users = ['jdoe'], rate = '100/s' }
+         roles.watched = { users = ['suspect'], grant = '*', audit_reads = true }",
+    );
+    let (lead, suspect, root) = (console.editor("lead"), console.editor("suspect"), console.token("root"));
+    for (role, change) in [("barred", json!({ "users": null })), ("slow", json!({ "rate": "999/s" }))] {
+        expect(&console.patch(&lead, role, change.clone()), 403, "you do not hold");
+        expect(&console.patch(&root, role, change), 200, "");
+    }
+    expect(&console.patch(&suspect, "watched", json!({ "audit_reads": null })), 403, "your own reads");
+    expect(&console.assign(&suspect, "reader", "jdoe"), 200, "");
+    expect(&console.patch(&root, "watched", json!({ "audit_reads": null })), 200, "");
+}
+
+#[test]
+fn an_empty_role_does_not_lift_the_refusals_of_the_default_role() {
+    let console = Console::new(
+        "default_role = 'newcomer'
+         roles.newcomer = { refuse = 'write' }
+         roles.staff = { groups = 'staff', grant = 'write', keeps_default = true }
+         roles.empty = { grant = [] }",
+    );
+    let (lead, staff) = (console.editor("lead"), json!({ "groups": ["staff"] }));
+    expect(&console.assign(&lead, "empty", "jdoe"), 403, "default role `newcomer`");
+    let new_role = console.api(&lead, "PUT /apis/a/roles/other").json(&json!({ "users": ["jdoe"] }));
+    expect(&new_role.send(), 403, "default role `newcomer`");
+    assert_eq!(console.verdict_for("DELETE /alerts/1", staff.clone()), 403);
+
+    expect(&console.assign(&console.token("root"), "empty", "jdoe"), 200, "");
+    assert_eq!(console.verdict_for("DELETE /alerts/1", staff), 200);
+}
+
+#[test]
+fn a_key_for_the_console_holds_nothing_at_other_apis_whatever_its_name() {
+    let console = Console::new("");
+    let rights = json!({ "user": "root", "api": "scopegate" });
+    expect(&console.make_key(&console.editor("mallory"), rights.clone()), 403, NOT_OWN);
+
+    let key = key_in(console.make_key(&console.token("root"), rights));
+    expect(&console.assign(&key, "all", "mallory"), 403, "does not accept your credential");
+    expect(&console.make_key(&key, json!({ "user": "root" })), 403, "does not accept your credential");
+    expect(&console.make_key(&key, json!({ "user": "root", "api": "a" })), 403, "does not accept your credential");
+    let own_role = console.api(&key, "POST /apis/scopegate/roles/scopegate-viewer/assign");
+    expect(&own_role.json(&json!({ "users": ["jdoe"] })).send(), 200, "");
+
+    let everywhere = key_in(console.make_key(&console.token("root"), json!({ "user": "root" })));
+    expect(&console.assign(&everywhere, "reader", "jdoe"), 200, "");
+}
+
+#[test]
+fn a_key_has_its_makers_name_and_groups_unless_they_hold_everything() {
+    let console = Console::new("roles.lead = { users = 'lead', grant = 'read' }");
+    let lead = console.editor("lead");
+    for rights in [
+        json!({ "user": "future-admin" }),
+        json!({ "user": "bot", "api": "a", "scopes": ["read"] }),
+        json!({ "user": "lead", "groups": ["future-admins"] }),
+    ] {
+        expect(&console.make_key(&lead, rights.clone()), 403, NOT_OWN);
+        key_in(console.make_key(&console.token("root"), rights));
+    }
+    expect(&console.make_key(&lead, json!({ "user": "lead", "api": "a", "scopes": ["write"] })), 403, "`write`");
+    expect(&console.make_key(&lead, json!({ "user": "lead", "api": "a", "roles": ["all"] })), 403, "`*`");
+
+    let key = key_in(console.make_key(&lead, json!({ "user": "lead", "groups": ["editors"] })));
+    assert_eq!(console.verdict(console.call("GET /alerts").bearer(&key)), 200);
+    assert_eq!(console.verdict(console.call("DELETE /alerts/1").bearer(&key)), 403);
+}
+
+#[test]
+fn the_same_name_from_another_issuer_is_another_user() {
+    let console = Console::new(
+        "accept = ['idp', 'partner', 'keys']
+         roles.guests = { from = 'partner', users = 'jdoe', grant = 'read' }
+         [jwt.partner]\nissuer = 'https://partner.example'\naudience = 'monitoring'\njwks_file = 'jwks.json'",
+    );
+    console.edit("accept = ['idp', 'keys']", "accept = ['idp', 'partner', 'keys']");
+    let partner = console.signer.token(json!({ "iss": "https://partner.example", "roles": ["scopegate-admin"] }));
+    expect(&console.make_key(&partner, json!({ "user": "jdoe", "api": "a" })), 403, NOT_OWN);
+    key_in(console.make_key(&console.editor("jdoe"), json!({ "user": "jdoe", "api": "a" })));
+}
+
+#[test]
+fn a_key_keeps_each_limit_of_its_maker() {
+    let limits = [
+        ("refuse", "'write'", "refusals"),
+        ("rate", "'1000/s'", "`rate`"),
+        ("audit_reads", "true", "`audit_reads`"),
+        ("confine", "'team=web'", "`confine`"),
+    ];
+    let roles = limits.map(|(key, value, _)| format!("roles.{key} = {{ groups = '{key}', {key} = {value} }}\n"));
+    let console = Console::new(&format!("roles.lead = {{ users = 'lead', grant = '*' }}\n{}", roles.concat()));
+    for (group, _, limit) in limits {
+        let lead = console.signer.token(json!({ "sub": "lead", "groups": ["editors", group] }));
+        expect(&console.make_key(&lead, json!({ "user": "lead" })), 403, &format!("free of your {limit}"));
+        expect(&console.make_key(&lead, json!({ "user": "other", "groups": [group] })), 403, NOT_OWN);
+        key_in(console.make_key(&lead, json!({ "user": "lead", "groups": [group] })));
+    }
+}
+
+#[test]
+fn a_token_that_its_scopes_narrow_makes_only_keys_of_those_scopes() {
+    let console = Console::new("");
+    console.edit("jwks_file", "scopes = 'limit'\njwks_file");
+    let narrow = console.signer.token(json!({ "sub": "root", "scope": "scopegate:keys:write read" }));
+    expect(&console.make_key(&narrow, json!({ "user": "root", "api": "a" })), 403, "narrowing scopes");
+    expect(&console.make_key(&narrow, json!({ "user": "root", "api": "a", "scopes": ["write"] })), 403, "`write`");
+    key_in(console.make_key(&narrow, json!({ "user": "root", "api": "a", "scopes": ["read"] })));
+}
+
+#[test]
+fn a_key_does_not_outlive_the_key_that_made_it() {
+    let console = Console::new("");
+    let made = console.make_key(&console.token("root"), json!({ "user": "root", "expires": "1d" }));
+    let (end, key) = (made.json()["expires"].clone(), key_in(made));
+    for wanted in [json!(null), json!("90d")] {
+        let made = console.make_key(&key, json!({ "user": "root", "expires": wanted }));
+        expect(&made, 201, "when yours does");
+        assert_eq!(made.json()["expires"], end);
+    }
+    let shorter = console.make_key(&key, json!({ "user": "root", "expires": "1h" })).json();
+    assert!(shorter["expires"].as_str().unwrap() < end.as_str().unwrap() && shorter["warnings"] == json!([]));
+}

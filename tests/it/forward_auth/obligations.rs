@@ -1,0 +1,77 @@
+//! Verdicts that only the proxy can carry out, and what `check` says of them.
+
+use serde_json::json;
+
+use super::{Asked, DIALECTS};
+use crate::support::{Lab, Project};
+
+const TEAMS: &str = "routes = [
+  { match = 'GET /alerts', require = 'read', restriction = { reply = { rows = 'alerts' } } },
+  { match = 'GET /version', require = 'read', restriction = 'unneeded' },
+  { match = 'POST /run', require = 'run', resource = 'job:{body.job}' },
+]
+[apis.a.roles.all]
+grant = ['read', 'run']
+[apis.a.roles.team]
+grant = ['read']
+restrict = 'team=a'
+";
+
+#[test]
+fn a_verdict_that_needs_a_filter_or_the_body_is_denied() {
+    for dialect in DIALECTS {
+        let asked = Asked::with(dialect, TEAMS, |config| config);
+        let ask = |role: &str, line| {
+            let bearer = format!("Bearer {}", asked.signer.token(json!({ "roles": [role] })));
+            asked.ask(line, &[("authorization", &bearer)])
+        };
+        assert_eq!([ask("all", "GET /alerts").status, ask("team", "GET /version").status], [200, 200]);
+        for denial in [ask("team", "GET /alerts"), ask("all", "POST /run")] {
+            assert_eq!(denial.status, 403, "{dialect}");
+            assert!(denial.body.contains("proxy mode"), "{denial:?}");
+            assert!(asked.record_of(&denial)["extra"]["reason"].as_str().unwrap().contains("needs proxy mode"));
+        }
+    }
+}
+
+#[test]
+fn check_names_the_routes_and_roles_that_need_the_proxy() {
+    let warnings = |api: &str| {
+        let config = format!("[forward_auth]\nlisten = '127.0.0.1:0'\ndialect = 'nginx'\n[keys]\nfile = 'k'\n[apis.a]\n{api}");
+        let project = Project::new(&config);
+        assert_eq!(project.errors(), [""; 0]);
+        project.warnings().into_iter().filter(|warning| warning.contains("forward-auth")).collect::<Vec<_>>()
+    };
+    let [routes, role] = <[String; 2]>::try_from(warnings(TEAMS)).unwrap();
+    assert!(routes.contains(":6: ") && routes.contains("changed: `POST /run` ("), "{routes}");
+    assert!(role.contains(":16: ") && role.contains("role `team`") && role.contains("on `GET /alerts` ("), "{role}");
+
+    assert_eq!(warnings(Lab::ROUTES), [""; 0]);
+    assert!(warnings("pack = 'argus'")[0].contains("denies every request of `a`"));
+    assert!(warnings("pack = 'icinga2'").iter().any(|warning| warning.contains("`x-http-method-override`")));
+    let alerta = warnings("pack = 'alerta'").concat();
+    assert!(alerta.contains("`POST /alert`") && !alerta.contains("`GET /alerts`"), "{alerta}");
+
+    let proxy = Project::new(&Lab::config("http://127.0.0.1:1", TEAMS));
+    assert!(!proxy.warnings().concat().contains("forward-auth"));
+}
+
+#[test]
+fn a_query_is_screened_and_a_route_whose_body_must_be_is_denied() {
+    let asked = Asked::with("nginx", "pack = 'alerta'\n", |config| config);
+    let status = |line| asked.ask_as("write:alerts", line, &[]).status;
+    assert_eq!([status("GET /alerts?q=(a)"), status("GET /alerts?q=a)")], [200, 403]);
+    assert_eq!([status("PUT /alert/1/tag"), status("POST /alert")], [200, 403]);
+
+    // The manual's way to open it.
+    let manual = include_str!("../../../docs/forward-auth.md");
+    let route = manual.split("[[apis.alerts.routes]]").nth(1).unwrap().split("```").next().unwrap();
+    asked.edit("pack = 'alerta'\n", &format!("pack = 'alerta'\n[[apis.a.routes]]{route}"));
+    assert_eq!([status("POST /alert"), asked.ask_as("read:alerts", "POST /alert", &[]).status], [200, 403]);
+}
+
+#[test]
+fn an_api_whose_routes_are_named_by_a_parameter_is_denied() {
+    let asked = Asked::new("nginx", "route_parameter = 'func'");
+    assert!(asked.ask("GET /public", &[]).body.contains("proxy mode"));
+}
