@@ -22,16 +22,16 @@ use crate::policy::Question;
 /// # Ok::<(), scopegate::LoadError>(())
 /// ```
 #[derive(Debug)]
-pub struct Rules(Config);
+pub struct Rules(pub(crate) Config);
 
 /// Who asks. Roles are found for it as for an API key with this user and these groups.
 #[derive(Clone, Debug)]
-pub struct Caller(caller::Caller);
+pub struct Caller(pub(crate) caller::Caller);
 
 /// A config that cannot be read or is not valid. It prints every error, each with its file and line.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub struct LoadError(String);
+pub struct LoadError(pub(crate) String);
 
 impl Rules {
     /// Reads a config with its packs and imports. It needs no secret and makes no connection.

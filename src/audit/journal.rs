@@ -3,12 +3,11 @@
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use serde::Serialize;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::timeout;
 
 use super::trail::WRITE_TIMEOUT;
-use super::{Record, Trail};
+use super::{Extra, Record, Trail};
 use crate::source::lock;
 
 /// How long a record that nobody waits for may wait for others.
@@ -37,7 +36,7 @@ impl Journal {
         &self.trail
     }
 
-    pub(crate) fn record(&self, record: &Record<impl Serialize>) {
+    pub(crate) fn record(&self, record: &Record<impl Extra>) {
         let mut batch = lock(&self.batch);
         if batch.records.is_empty() {
             self.has_records.notify_one();

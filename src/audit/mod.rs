@@ -6,6 +6,7 @@
 
 mod chain;
 mod collector;
+mod fields;
 mod files;
 mod flood;
 mod journal;
@@ -22,10 +23,11 @@ use std::time::Duration;
 
 pub(crate) use chain::{Head, Secrets};
 pub(crate) use collector::Collector;
+pub(crate) use fields::{Fields, Object, Serialized, Shown};
 pub(crate) use files::AuditFiles;
 pub(crate) use journal::Journal;
 pub(crate) use reader::Lines;
-pub(crate) use record::{Args, Record, Request, Resource, Shown, User, new_id};
+pub(crate) use record::{Args, Extra, Record, Request, Resource, User, new_id};
 pub(crate) use redact::{REDACTED, Redactor};
 pub(crate) use stored::Stored;
 pub(crate) use trail::Trail;

@@ -1,12 +1,13 @@
 //! The shape of a record: nine fields at the top, and whatever else there is to say in `extra`.
 
 use std::borrow::Cow;
-use std::fmt::Display;
 
-use serde::ser::SerializeMap;
+use jiff::Timestamp;
+use jiff::fmt::temporal::DateTimePrinter;
 use serde::{Serialize, Serializer};
-use uuid::{NoContext, Timestamp, Uuid};
+use uuid::{NoContext, Uuid};
 
+use super::fields::{Fields, Json, Object, Serialized};
 use crate::route::Category;
 
 /// The version of the record format, in `extra.format`.
@@ -19,27 +20,29 @@ pub(crate) struct Record<'a, E> {
     pub(crate) user: User<'a>,
     pub(crate) resource: Resource<'a>,
     pub(crate) request: Request<'a>,
-    /// Must serialize as a map.
     pub(crate) extra: E,
 }
 
-#[derive(Clone, Copy, Default, Serialize)]
+/// What goes into `extra`. Anything that serializes as a map will do.
+pub(crate) trait Extra {
+    fn put_into(&self, fields: &mut Fields);
+}
+
+#[derive(Clone, Copy, Default)]
 pub(crate) struct User<'a> {
     pub(crate) id: Option<&'a str>,
     pub(crate) customers: &'a [String],
     pub(crate) scopes: &'a [&'a str],
 }
 
-#[derive(Clone, Copy, Default, Serialize)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Resource<'a> {
     pub(crate) id: Option<&'a str>,
-    #[serde(rename = "type")]
     pub(crate) kind: Option<&'a str>,
 }
 
 /// Empty for an event that no request caused.
-#[derive(Clone, Copy, Default, Serialize)]
-#[serde(rename_all = "camelCase")]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Request<'a> {
     pub(crate) endpoint: &'a str,
     pub(crate) method: &'a str,
@@ -55,16 +58,20 @@ pub(crate) struct Request<'a> {
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Args<'a>(pub(crate) &'a [(Cow<'a, str>, Cow<'a, str>)]);
 
-/// Serializes as its `Display` text, without building a string first.
-#[derive(Clone, Copy)]
-pub(crate) struct Shown<T>(pub(crate) T);
+/// A moment, in UTC and to the millisecond.
+struct Moment(Timestamp);
 
 /// An id that sorts by time. It is not a secret.
 pub(crate) fn new_id() -> Uuid {
-    Uuid::new_v7(Timestamp::now(NoContext))
+    id_at(Timestamp::now())
 }
 
-impl<'a, E: Serialize> Record<'a, E> {
+fn id_at(time: Timestamp) -> Uuid {
+    let (seconds, nanoseconds) = (time.as_second().unsigned_abs(), time.subsec_nanosecond().unsigned_abs());
+    Uuid::new_v7(uuid::Timestamp::from_unix(NoContext, seconds, nanoseconds))
+}
+
+impl<'a, E: Extra> Record<'a, E> {
     /// An event of the gateway's own, such as a reload.
     pub(crate) fn administrative(event: &'a str, message: &'a str, extra: E) -> Self {
         let (user, resource, request) = Default::default();
@@ -73,66 +80,81 @@ impl<'a, E: Serialize> Record<'a, E> {
 
     /// Appends the record and a line break. JSON escapes every line break inside it.
     pub(super) fn write(&self, out: &mut Vec<u8>) {
-        #[derive(Serialize)]
-        struct Line<'a, T, E> {
-            id: &'a str,
-            #[serde(rename = "@timestamp")]
-            timestamp: T,
-            event: &'a str,
-            category: Category,
-            message: &'a str,
-            user: User<'a>,
-            resource: Resource<'a>,
-            request: Request<'a>,
-            extra: Extra<E>,
-        }
-        #[derive(Serialize)]
-        struct Extra<E> {
-            format: u8,
-            #[serde(flatten)]
-            rest: E,
-        }
+        let now = Timestamp::now();
+        let extra = Object(|extra| {
+            extra.put("format", Serialized(FORMAT));
+            self.extra.put_into(extra);
+        });
+        let line = Object(|line| {
+            line.put("id", &*id_at(now).hyphenated().encode_lower(&mut Uuid::encode_buffer()));
+            line.put("@timestamp", Moment(now));
+            line.put("event", self.event);
+            line.put("category", Serialized(self.category));
+            line.put("message", self.message);
+            line.put("user", self.user);
+            line.put("resource", self.resource);
+            line.put("request", self.request);
+            line.put("extra", &extra);
+        });
+        line.write(out);
+        out.push(b'\n');
+    }
+}
 
-        let now = jiff::Timestamp::now();
-        let mut id = Uuid::encode_buffer();
-        let Self { event, category, message, user, resource, request, ref extra } = *self;
-        let (id, extra) = (new_id().hyphenated().encode_lower(&mut id), Extra { format: FORMAT, rest: extra });
-        let start = out.len();
-        match serde_json::to_writer(
-            &mut *out,
-            &Line {
-                id,
-                timestamp: Shown(format_args!("{now:.3}")),
-                event,
-                category,
-                message,
-                user,
-                resource,
-                request,
-                extra,
-            },
-        ) {
-            Ok(()) => out.push(b'\n'),
-            Err(error) => {
-                out.truncate(start);
-                tracing::error!("cannot spell the audit record of `{event}`: {error}");
-            }
-        }
+impl<T: Serialize> Extra for T {
+    fn put_into(&self, fields: &mut Fields) {
+        fields.put_all(self);
+    }
+}
+
+impl Json for User<'_> {
+    fn write(&self, out: &mut Vec<u8>) {
+        let user = Object(|user| {
+            user.put("id", self.id);
+            user.put("customers", self.customers);
+            user.put("scopes", self.scopes);
+        });
+        user.write(out);
+    }
+}
+
+impl Json for Resource<'_> {
+    fn write(&self, out: &mut Vec<u8>) {
+        let resource = Object(|resource| {
+            resource.put("id", self.id);
+            resource.put("type", self.kind);
+        });
+        resource.write(out);
+    }
+}
+
+impl Json for Request<'_> {
+    fn write(&self, out: &mut Vec<u8>) {
+        let request = Object(|request| {
+            request.put("endpoint", self.endpoint);
+            request.put("method", self.method);
+            request.put("url", self.url);
+            request.put("args", Serialized(self.args));
+            request.put("data", self.data);
+            request.put("ipAddress", self.ip_address);
+            request.put("userAgent", self.user_agent);
+        });
+        request.write(out);
+    }
+}
+
+impl Json for Moment {
+    fn write(&self, out: &mut Vec<u8>) {
+        const PRINTER: DateTimePrinter = DateTimePrinter::new().precision(Some(3));
+        out.push(b'"');
+        let _ = PRINTER.print_timestamp(&self.0, &mut *out);
+        out.push(b'"');
     }
 }
 
 impl Serialize for Args<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let (mut map, mut seen) = (serializer.serialize_map(None)?, foldhash::HashSet::default());
-        for (name, value) in self.0.iter().filter(|(name, _)| seen.insert(name)) {
-            map.serialize_entry(name, value)?;
-        }
-        map.end()
-    }
-}
-
-impl<T: Display> Serialize for Shown<T> {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(&self.0)
+        let mut seen = foldhash::HashSet::default();
+        serializer.collect_map(self.0.iter().filter(|(name, _)| seen.insert(name)).map(|(name, value)| (name, value)))
     }
 }

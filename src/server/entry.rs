@@ -1,18 +1,17 @@
 //! Spells what is known of a request as an audit record.
 
+use std::collections::BTreeMap;
 use std::fmt::Display;
 
 use http::StatusCode;
-use serde::Serialize;
 use serde_json::{Map, Value};
 
 use super::arrival::text;
 use super::scene::Scene;
-use crate::audit::{self, Args, REDACTED, Record, Shown};
-use crate::caller::ScopeUse;
-use crate::config::Door;
-use crate::filter::Filter;
-use crate::gate::{Findings, Permit, Routed};
+use crate::audit::{self, Args, Fields, Object, REDACTED, Record, Serialized, Shown};
+use crate::caller::{Caller, ScopeUse};
+use crate::config::{Api, Door};
+use crate::gate::{Permit, Routed};
 use crate::policy::Standing;
 use crate::route::Category;
 
@@ -54,92 +53,19 @@ impl<'a> Entry<'a> {
     }
 }
 
-#[derive(Serialize)]
-struct Extra<'a> {
-    decision: &'a str,
-    reason: Shown<&'a dyn Display>,
-    api: Option<&'a str>,
-    permission: Option<&'a str>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    permissions: Vec<&'a str>,
-    status: Option<u16>,
-    request_id: &'a str,
-    policy: &'a str,
-    caller: Option<CallerRecord<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    restriction: Option<Shown<&'a Filter>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    findings: Option<&'a Findings>,
-    #[serde(skip_serializing_if = "str::is_empty")]
-    client_request_id: &'a str,
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
-    shadow: bool,
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
-    forward_auth: bool,
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
-    outcome: bool,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    stage: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    selector: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    filter: Option<&'a Map<String, Value>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    ids: Option<&'a [String]>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    trace_id: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    span_id: Option<&'a str>,
-}
-
-/// Enough of a caller to ask the same question again: `explain --batch` takes it as it is.
-#[derive(Serialize)]
-struct CallerRecord<'a> {
-    source: &'a str,
-    user: &'a str,
-    groups: &'a [String],
-    roles: &'a [String],
-    scopes: &'a [String],
-    #[serde(skip_serializing_if = "Option::is_none")]
-    key: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    token_id: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    email: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    scope_use: Option<ScopeUse>,
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
-    groups_unknown: bool,
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
-    rights_unknown: bool,
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
-    email_unverified: bool,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    confine: Option<Shown<&'a Filter>>,
-    /// Only those that the policy reads, with `null` for one that the token lacks.
-    #[serde(skip_serializing_if = "Map::is_empty")]
-    claims: Map<String, Value>,
+/// What a request's record has in `extra`.
+struct Details<'a> {
+    scene: &'a Scene<'a>,
+    entry: &'a Entry<'a>,
+    path_has_secret: bool,
 }
 
 impl Scene<'_> {
     pub(super) fn write(&self, entry: &Entry) {
-        let (facts, redactor) = (self.facts, &self.snapshot.config.redactor);
-        let matched = self.request.and_then(Routed::matched);
-        let mut url = String::with_capacity(128);
-        url.extend([
-            text(Some(&facts.scheme)),
-            "://",
-            text(facts.host.as_ref()).rsplit('@').next().unwrap_or_default(),
-        ]);
-        match self.request.zip(matched) {
-            Some((request, matched)) => {
-                url.push_str(&request.gate().prefix);
-                redactor.routed_path(matched, request.path().as_str(), &mut url);
-            }
-            None => redactor.stray_path(facts.uri.path(), &mut url),
-        }
+        let (facts, matched) = (self.facts, self.request.and_then(Routed::matched));
+        let mut url = self.url_without_query();
         let path_has_secret = url.ends_with(REDACTED);
-        let mut args = redactor.query(facts.uri.query(), &mut url);
+        let mut args = self.snapshot.config.redactor.query(facts.uri.query(), &mut url);
         if entry.permit.is_none() && url.len() > MAX_TEXT_BYTES {
             url.truncate(url.floor_char_boundary(MAX_TEXT_BYTES));
             args.clear();
@@ -147,29 +73,20 @@ impl Scene<'_> {
 
         let found = self.findings.and_then(|findings| findings.resource.clone());
         let resource = found.or_else(|| self.request?.resource());
-        let named =
-            resource.as_deref().or_else(|| matched?.params.last().map(AsRef::as_ref)).filter(|id| !id.is_empty());
-        let scopes = self.standing.map(Standing::granted_names).unwrap_or_default();
-        let (trace_id, span_id) = facts.trace_ids().unzip();
-        let record = Record {
+        let named = resource.as_deref().or_else(|| matched?.params.last().map(AsRef::as_ref));
+        let named = named.filter(|id| !id.is_empty()).map(|id| if path_has_secret { REDACTED } else { shorten(id) });
+        let is_of_a_credential = entry.is_session || entry.event == "authentication-failed";
+        self.worker.journal.record(&Record {
             event: entry.event,
-            category: if entry.is_session || entry.event == "authentication-failed" {
-                Category::Auth
-            } else {
-                self.category()
-            },
+            category: if is_of_a_credential { Category::Auth } else { self.category() },
             message: entry.message,
             user: audit::User {
                 id: self.caller().map(|caller| caller.user.as_str()),
                 customers: entry.permit.and_then(Permit::carried).unwrap_or_default(),
-                scopes: &scopes,
+                scopes: &self.standing.map(Standing::granted_names).unwrap_or_default(),
             },
             resource: audit::Resource {
-                id: entry
-                    .touched
-                    .new_id
-                    .as_deref()
-                    .or(named.map(|id| if path_has_secret { REDACTED } else { shorten(id) })),
+                id: entry.touched.new_id.as_deref().or(named),
                 kind: matched.and_then(|matched| matched.route.traits.resource_type.as_deref()),
             },
             request: audit::Request {
@@ -181,62 +98,83 @@ impl Scene<'_> {
                 ip_address: text(Some(&facts.address)),
                 user_agent: shorten(text(facts.user_agent.as_ref())),
             },
-            extra: Extra {
-                decision: if entry.is_session || entry.permit.is_some_and(|permit| !permit.is_waived()) {
-                    "allow"
-                } else {
-                    "deny"
-                },
-                reason: Shown(entry.reason),
-                api: self.api.map(|api| api.gate.name.as_str()),
-                permission: self.main_permission(),
-                permissions: self.all_permissions(),
-                status: entry.status.map(|status| status.as_u16()),
-                request_id: text(Some(&facts.id)),
-                policy: &self.snapshot.config.version,
-                caller: self.standing.and_then(CallerRecord::of),
-                restriction: self.restriction.map(Shown),
-                findings: self.findings.filter(|_| !path_has_secret),
-                client_request_id: shorten(text(facts.client_request_id.as_ref())),
-                shadow: entry.permit.is_some_and(Permit::is_waived),
-                forward_auth: facts.door == Door::Ingress,
-                outcome: entry.is_outcome,
-                stage: self.stage,
-                selector: facts.selector.as_deref().map(shorten),
-                filter: entry.sent.map(|sent| &sent.filter).filter(|filter| !filter.is_empty()),
-                ids: entry.touched.ids.as_deref(),
-                trace_id,
-                span_id,
-            },
-        };
-        self.worker.journal.record(&record);
+            extra: Details { scene: self, entry, path_has_secret },
+        });
+    }
+
+    /// It ends at the first secret.
+    fn url_without_query(&self) -> String {
+        let (facts, redactor) = (self.facts, &self.snapshot.config.redactor);
+        let host = text(facts.host.as_ref());
+        let host = host.get(memchr::memrchr(b'@', host.as_bytes()).map_or(0, |at| at + 1)..).unwrap_or_default();
+        let mut url = String::with_capacity(128);
+        url.extend([text(Some(&facts.scheme)), "://", host]);
+        match self.request.zip(self.request.and_then(Routed::matched)) {
+            Some((request, matched)) => {
+                url.push_str(&request.gate().prefix);
+                redactor.routed_path(matched, request.path().as_str(), &mut url);
+            }
+            None => redactor.stray_path(facts.uri.path(), &mut url),
+        }
+        url
     }
 }
 
-impl<'a> CallerRecord<'a> {
-    fn of(standing: &Standing<'a>) -> Option<Self> {
-        let caller = standing.caller()?;
-        let read = standing
-            .policy()
-            .claims_read()
-            .iter()
-            .map(|name| (name.clone(), caller.claims.get(name).cloned().unwrap_or_default()));
-        Some(Self {
-            source: &caller.source,
-            user: &caller.user,
-            groups: &caller.groups,
-            roles: &caller.roles,
-            scopes: &caller.scopes,
-            key: caller.credential_id.as_deref(),
-            token_id: caller.token_id.as_deref().map(shorten),
-            email: caller.email.as_deref(),
-            scope_use: Some(caller.scope_use).filter(|scope_use| *scope_use != ScopeUse::Grant),
-            groups_unknown: caller.groups_unknown,
-            rights_unknown: caller.rights_unknown,
-            email_unverified: caller.email_unverified,
-            confine: caller.confine.as_ref().map(Shown),
-            claims: read.collect(),
-        })
+impl audit::Extra for Details<'_> {
+    fn put_into(&self, extra: &mut Fields) {
+        let (Self { scene, entry, .. }, facts) = (self, self.scene.facts);
+        let is_allowed = entry.is_session || entry.permit.is_some_and(|permit| !permit.is_waived());
+        extra.put("decision", if is_allowed { "allow" } else { "deny" });
+        extra.put("reason", Shown(entry.reason));
+        extra.put("api", scene.api.map(|api| &api.gate.name));
+        extra.put("permission", scene.main_permission());
+        extra.put_some("permissions", Some(scene.all_permissions().as_slice()).filter(|all| !all.is_empty()));
+        extra.put("status", entry.status.map(|status| Serialized(status.as_u16())));
+        extra.put("request_id", text(Some(&facts.id)));
+        extra.put("policy", &scene.snapshot.config.version);
+        let known = scene.api.zip(scene.caller());
+        extra.put("caller", known.map(|(api, caller)| Object(|fields| put_caller(fields, caller, api))));
+        extra.put_some("restriction", scene.restriction.map(Shown));
+        extra.put_some("findings", scene.findings.filter(|_| !self.path_has_secret).map(Serialized));
+        let client_request_id = shorten(text(facts.client_request_id.as_ref()));
+        extra.put_some("client_request_id", Some(client_request_id).filter(|id| !id.is_empty()));
+        extra.flag("shadow", entry.permit.is_some_and(Permit::is_waived));
+        extra.flag("forward_auth", facts.door == Door::Ingress);
+        extra.flag("outcome", entry.is_outcome);
+        extra.put_some("stage", scene.stage);
+        extra.put_some("selector", facts.selector.as_deref().map(shorten));
+        let filter = entry.sent.map(|sent| &sent.filter).filter(|filter| !filter.is_empty());
+        extra.put_some("filter", filter.map(Serialized));
+        extra.put_some("ids", entry.touched.ids.as_deref());
+        if let Some((trace_id, span_id)) = facts.trace_ids() {
+            extra.put("trace_id", trace_id);
+            extra.put("span_id", span_id);
+        }
+    }
+}
+
+/// Enough of a caller to ask the same question again: `explain --batch` takes it as it is.
+fn put_caller(fields: &mut Fields, caller: &Caller, api: &Api) {
+    fields.put("source", &caller.source);
+    // Tells `replay` when another config would read the token otherwise.
+    fields.put_some("reading", api.reading_of(&caller.source));
+    fields.put("user", &caller.user);
+    fields.put("groups", caller.groups.as_slice());
+    fields.put("roles", caller.roles.as_slice());
+    fields.put("scopes", caller.scopes.as_slice());
+    fields.put_some("key", caller.credential_id.as_ref());
+    fields.put_some("token_id", caller.token_id.as_deref().map(shorten));
+    fields.put_some("email", caller.email.as_ref());
+    fields.put_some("scope_use", (caller.scope_use != ScopeUse::Grant).then_some(Serialized(caller.scope_use)));
+    fields.flag("groups_unknown", caller.groups_unknown);
+    fields.flag("rights_unknown", caller.rights_unknown);
+    fields.flag("email_unverified", caller.email_unverified);
+    fields.put_some("confine", caller.confine.as_ref().map(Shown));
+    // Only the claims that the policy reads, with `null` for one that the token lacks.
+    let read = api.gate.policy.claims_read();
+    if !read.is_empty() {
+        let claims: BTreeMap<_, _> = read.iter().map(|name| (name, caller.claims.get(name))).collect();
+        fields.put("claims", Serialized(claims));
     }
 }
 

@@ -6,7 +6,7 @@ use std::path::Path;
 
 /// From the top down. A module may use those of its own layer and of the layers below.
 const LAYERS: [&[&str]; 7] = [
-    &["cli", "console", "rules"],
+    &["cli", "console", "rules", "layer", "fuzzing"],
     &["server"],
     &["manage", "review"],
     &["config", "products"],

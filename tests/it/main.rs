@@ -22,6 +22,7 @@ mod icinga_pack;
 mod inspection;
 mod krill;
 mod krill_pack;
+mod layer;
 mod layers;
 mod openapi;
 mod policy;

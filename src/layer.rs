@@ -1,0 +1,148 @@
+//! The gate as a tower layer, for a service that knows its callers and wants a config's routes and roles enforced.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use http::header::{CONTENT_TYPE, HOST};
+use http::{HeaderValue, Request, Response, StatusCode};
+use tower::{Layer, Service};
+
+use crate::config::Api;
+use crate::gate::{self, Denial};
+use crate::inspect;
+use crate::route::CanonicalPath;
+use crate::rules::{Caller, LoadError, Rules};
+
+/// Lets a request through only if one API's routes and roles allow it.
+///
+/// The layer checks no credential and writes no audit record. An earlier layer puts the [`Caller`] into the request's
+/// extensions, and a request without one is a guest's. The request's own method and path are judged, so whatever
+/// rewrites them must come first.
+///
+/// It changes nothing and reads no body. So it denies a path that is not in its canonical spelling, a route that needs
+/// a look-up or a handler, and a caller who is restricted to some objects. The reason for a denial goes to `tracing`.
+///
+/// ```
+/// use std::convert::Infallible;
+///
+/// use http::{Request, Response};
+/// use scopegate::{Caller, GateLayer, Rules};
+/// use tower::{ServiceBuilder, ServiceExt};
+///
+/// # tokio::runtime::Builder::new_current_thread().build()?.block_on(async {
+/// let service = ServiceBuilder::new()
+///     .layer(GateLayer::new(Rules::load("config/two-apis.toml")?, "reports")?)
+///     .service_fn(async |_: Request<String>| Ok::<_, Infallible>(Response::new("the report".to_owned())));
+///
+/// let reader = Caller::new("asmith").group("staff");
+/// let read = Request::get("/reports/weekly").extension(reader.clone()).body(String::new())?;
+/// let write = Request::put("/reports/weekly").extension(reader).body(String::new())?;
+///
+/// assert_eq!(service.clone().oneshot(read).await?.body(), "the report");
+/// assert_eq!(service.oneshot(write).await?.status(), 403);
+/// # Ok::<(), Box<dyn std::error::Error>>(()) })?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct GateLayer(Arc<Api>);
+
+/// A service behind a [`GateLayer`].
+#[derive(Clone, Debug)]
+pub struct Gated<S> {
+    api: Arc<Api>,
+    inner: S,
+}
+
+struct Refusal {
+    status: StatusCode,
+    for_caller: String,
+    for_operator: String,
+}
+
+impl GateLayer {
+    /// Enforces the API of this name, even if it is in shadow mode.
+    ///
+    /// # Errors
+    ///
+    /// If there is no such API, or its clients name the method in a header or the route in a parameter.
+    pub fn new(rules: Rules, api: &str) -> Result<Self, LoadError> {
+        let found = rules.0.apis.into_iter().find(|found| found.gate.name == api);
+        let found = found.ok_or_else(|| LoadError(format!("the config has no API `{api}`")))?;
+        if found.method_header.is_some() || found.route_parameter.is_some() {
+            return Err(LoadError(format!("`{api}` needs the proxy: its requests are not told apart by method and path")));
+        }
+        Ok(Self(Arc::new(found)))
+    }
+}
+
+impl<S> Layer<S> for GateLayer {
+    type Service = Gated<S>;
+
+    fn layer(&self, inner: S) -> Gated<S> {
+        Gated { api: Arc::clone(&self.0), inner }
+    }
+}
+
+impl<S, In, Out> Service<Request<In>> for Gated<S>
+where
+    S: Service<Request<In>, Response = Response<Out>, Future: Send + 'static>,
+    Out: From<String>,
+{
+    type Response = Response<Out>;
+    type Error = S::Error;
+    type Future = Pin<Box<dyn Future<Output = Result<Response<Out>, S::Error>> + Send>>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.inner.poll_ready(cx)
+    }
+
+    fn call(&mut self, request: Request<In>) -> Self::Future {
+        let Err(Refusal { status, for_caller, for_operator }) = judge(&self.api, &request) else {
+            return Box::pin(self.inner.call(request));
+        };
+        tracing::info!("a request to `{}` is denied: {for_operator}", self.api.gate.name);
+        let id = request.headers().get("x-request-id").and_then(|id| id.to_str().ok()).unwrap_or_default();
+        let (content_type, body) = self.api.error_body.fill(status, &for_caller, id);
+        Box::pin(async move {
+            let mut response = Response::new(body.into());
+            *response.status_mut() = status;
+            response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+            Ok(response)
+        })
+    }
+}
+
+fn judge<B>(api: &Api, request: &Request<B>) -> Result<(), Refusal> {
+    let raw = request.uri().path();
+    let path = CanonicalPath::parse(raw).map_err(|error| Refusal::plain(StatusCode::BAD_REQUEST, error))?;
+    if path.as_str() != raw {
+        return Err(Refusal::plain(StatusCode::BAD_REQUEST, "the path is not in its canonical spelling"));
+    }
+    let host = request.uri().host().or_else(|| request.headers().get(HOST)?.to_str().ok()).unwrap_or_default();
+    let (_, path) = gate::choose(std::slice::from_ref(api), host, &path)
+        .ok_or_else(|| Refusal::denied(StatusCode::FORBIDDEN, &Denial::Unmapped))?;
+    let routed =
+        api.gate.route(request.method(), path).map_err(|error| Refusal::plain(StatusCode::BAD_REQUEST, error))?;
+
+    let caller = request.extensions().get::<Caller>().map(|caller| &caller.0);
+    let standing = api.gate.policy.standing(caller);
+    let permit = gate::decide(&routed, &standing, None).map_err(|denial| match caller {
+        Some(_) => Refusal::denied(StatusCode::FORBIDDEN, &denial),
+        None => Refusal::denied(StatusCode::UNAUTHORIZED, &Denial::Anonymous),
+    })?;
+    if inspect::has_work(&permit) || permit.carried().is_some() {
+        return Err(Refusal::plain(StatusCode::FORBIDDEN, "this request needs the gateway's proxy mode"));
+    }
+    Ok(())
+}
+
+impl Refusal {
+    fn plain(status: StatusCode, why: impl ToString) -> Self {
+        Self { status, for_caller: why.to_string(), for_operator: why.to_string() }
+    }
+
+    fn denied(status: StatusCode, denial: &Denial) -> Self {
+        Self { status, for_caller: denial.for_caller(), for_operator: denial.to_string() }
+    }
+}
