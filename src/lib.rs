@@ -12,6 +12,8 @@ mod cli;
 mod config;
 mod console;
 mod filter;
+#[cfg(fuzzing)]
+pub mod fuzzing;
 mod gate;
 mod identity;
 mod inspect;
