@@ -7,6 +7,7 @@ use smallvec::SmallVec;
 
 use super::Within;
 use crate::filter::{Part, Text, Values};
+use crate::route::bare;
 
 /// No resource has more ancestors than this. The limit also ends a cycle among rules.
 const MAX_DEPTH: usize = 256;
@@ -116,7 +117,7 @@ fn fold(name: &str) -> String {
     let mut folded = String::new();
     for part in name.split_inclusive([':', '/']) {
         let (text, separator) = part.split_at(part.trim_end_matches([':', '/']).len());
-        folded.extend([text.split(';').next().unwrap_or_default().trim().trim_end_matches('.'), separator]);
+        folded.extend([bare(text), separator]);
     }
     folded.trim_end_matches('/').to_uppercase().to_lowercase()
 }

@@ -62,7 +62,7 @@ impl<'a> CanonicalPath<'a> {
             if decoded.starts_with(';') || (segment.is_empty() && segments.peek().is_some()) {
                 return Err(PathError::EmptySegment);
             }
-            if decoded.contains('.') && decoded.split(['/', '\\']).any(|piece| matches!(bare(piece), "." | "..")) {
+            if decoded.contains('.') && decoded.split(['/', '\\']).any(is_dots) {
                 return Err(PathError::DotSegment);
             }
         }
@@ -123,9 +123,14 @@ impl<'a> CanonicalPath<'a> {
     }
 }
 
-/// A segment without its `;` parameter and the spaces around it.
-pub(super) fn bare(segment: &str) -> &str {
-    segment.split(';').next().unwrap_or_default().trim()
+/// A segment as a lenient server may read it: without its `;` parameter, padding or final dots.
+pub(crate) fn bare(segment: &str) -> &str {
+    let name = segment.split(';').next().unwrap_or_default();
+    name.trim_start().trim_end_matches(|last: char| last == '.' || last.is_whitespace())
+}
+
+fn is_dots(segment: &str) -> bool {
+    segment.trim_start().starts_with('.') && bare(segment).is_empty()
 }
 
 fn respell(raw: &str) -> Result<String, PathError> {
@@ -164,6 +169,7 @@ mod tests {
             ("/a/..;x/b", DotSegment),
             ("/a/..%2Fb", DotSegment),
             ("/a/..%20/b", DotSegment),
+            ("/a/..%20./b", DotSegment),
             ("/./b", DotSegment),
             ("//a", EmptySegment),
             ("/;/a", EmptySegment),

@@ -123,7 +123,7 @@ impl Routes {
 
 /// A segment as a lenient server may read it: in any case, and without padding, final dots or a `;` parameter.
 fn fold(segment: &str) -> Cow<'_, str> {
-    let bare = bare(segment).trim_end_matches('.');
+    let bare = bare(segment);
     match bare.bytes().any(|byte| byte.is_ascii_uppercase() || !byte.is_ascii()) {
         true => bare.to_uppercase().to_lowercase().into(),
         false => bare.into(),
@@ -224,7 +224,7 @@ mod tests {
     fn a_near_spelling_never_falls_to_a_weaker_route() {
         let routes =
             table(&["* /{*all}", "GET /admin", "GET /Mixed/", "GET /both", "GET /both/"], &mut Report::default());
-        for path in ["/Admin", "/admin/", "/admin;x=1", "/admin%20", "/admin.", "/adm%C4%B1n", "/mixed"] {
+        for path in ["/Admin", "/admin/", "/admin;x=1", "/admin%20", "/admin.", "/admin%20.", "/adm%C4%B1n", "/mixed"] {
             assert_eq!(pick(&routes, &format!("GET {path}")), Err(PathError::LooksLikeAnother), "{path}");
         }
         assert_eq!(pick(&routes, "GET /both/").unwrap(), "GET /both/ []");

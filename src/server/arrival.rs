@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Instant;
 
-use http::header::{HOST, ORIGIN, TRANSFER_ENCODING, USER_AGENT};
+use http::header::{HOST, ORIGIN, USER_AGENT};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Uri, Version};
 use hyper::body::Incoming;
@@ -16,8 +16,10 @@ use crate::audit::new_id;
 use crate::config::{Door, Server};
 use crate::identity::Certificate;
 use crate::inspect::Draft;
-use crate::upstream::{Outgoing, X_FORWARDED_FOR, X_REQUEST_ID, wants_websocket};
+use crate::upstream::{Outgoing, X_FORWARDED_FOR, X_REQUEST_ID, has_plain_coding, wants_websocket};
 
+/// Room for a 32 KB token and the rest.
+pub(super) const MAX_HEAD_BYTES: usize = 64 << 10;
 const MAX_URL_BYTES: usize = 32 << 10;
 const TRACEPARENT: HeaderName = HeaderName::from_static("traceparent");
 
@@ -163,18 +165,20 @@ impl Facts {
 
     /// Refuses a head that the upstream might read otherwise than the gateway does.
     pub(super) fn check(&self, headers: &HeaderMap) -> Result<(), Refusal<'static>> {
-        let mut codings = headers.get_all(TRANSFER_ENCODING).iter();
-        let fault = if self.uri.path_and_query().is_some_and(|target| target.as_str().len() > MAX_URL_BYTES) {
+        let url_bytes = self.uri.path_and_query().map_or(0, |target| target.as_str().len());
+        let field_bytes = headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum::<usize>();
+        let fault = if url_bytes > MAX_URL_BYTES {
             return Err(Refusal::UrlTooLong);
+        } else if url_bytes + field_bytes > MAX_HEAD_BYTES {
+            // hyper's own limit is looked at only between reads, so a head that comes at once may be longer.
+            return Err(Refusal::HeadTooLong);
         } else if self.method.as_str().bytes().any(|byte| byte.is_ascii_lowercase()) {
             "the method is not in upper case"
         } else if headers.get_all(HOST).iter().nth(1).is_some()
             || self.host.as_ref().is_some_and(|host| !is_host(host.as_bytes()))
         {
             "the host is malformed, or given twice"
-        } else if codings.next().is_some_and(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"chunked"))
-            || codings.next().is_some()
-        {
+        } else if !has_plain_coding(headers) {
             "the only transfer coding is `chunked`"
         } else {
             return Ok(());

@@ -2,32 +2,26 @@
 
 use std::io;
 use std::net::IpAddr;
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
-use std::task::{Context, Poll};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use bytes::Bytes;
-use hyper::body::{Frame, SizeHint};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto;
 use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
-use super::arrival::Peer;
-use super::body::Body;
+use super::activity::{Activity, Socket};
+use super::arrival::{MAX_HEAD_BYTES, Peer};
 use super::state::{State, Worker};
 use super::way::Way;
 use crate::config::Door;
 use crate::identity::Certificate;
-use crate::upstream::BoxError;
 
-/// Room for a 32 KB token and the rest. More is answered with 431.
-const MAX_HEAD_BYTES: u32 = 64 << 10;
 const MAX_STREAMS: u32 = 250;
 
 /// A connection on its way to a worker.
@@ -41,24 +35,6 @@ pub(super) struct Accepted {
 /// Counts towards `max_connections` until it is dropped.
 pub(super) struct Seat(Arc<State>);
 
-/// Tells a connection that waits for its client from one that waits for the gateway. The first kind is closed after a
-/// while, whether the client is idle, sends a head drop by drop, or does not read.
-#[derive(Default)]
-pub(super) struct Activity {
-    busy: AtomicU32,
-    has_moved: AtomicBool,
-}
-
-/// While one exists, the connection waits for the gateway or the upstream.
-pub(super) struct Busy(Arc<Activity>);
-
-/// A body that says whom it waits for.
-pub(super) struct Watched {
-    body: Body,
-    activity: Arc<Activity>,
-    busy: Option<Busy>,
-}
-
 impl Accepted {
     pub(super) fn new(stream: std::net::TcpStream, address: IpAddr, door: Door, state: &Arc<State>) -> Self {
         Self { stream, address, door, seat: Seat::take(state) }
@@ -67,14 +43,15 @@ impl Accepted {
     pub(super) async fn serve(self, worker: Arc<Worker>) -> io::Result<()> {
         let Self { stream, address, door, seat: _seat } = self;
         stream.set_nodelay(true)?;
-        let stream = TcpStream::from_std(stream)?;
+        let activity = Arc::<Activity>::default();
+        let stream = Socket::new(TcpStream::from_std(stream)?, Arc::clone(&activity));
         let (tls, patience) = {
             let server = &worker.state.snapshot.load().config.server;
             let listener = server.listener(door).ok_or(io::ErrorKind::NotFound)?;
             (listener.tls.as_ref().map(|tls| Arc::clone(&tls.config)), server.client_timeout)
         };
         let Some(tls) = tls else {
-            return serve(worker, stream, Peer::new(address, door, false, None), patience).await;
+            return serve(worker, stream, Peer::new(address, door, false, None), activity, patience).await;
         };
         // Boxed, so that a plain connection does not pay for the size of a TLS one.
         Box::pin(async {
@@ -83,7 +60,7 @@ impl Accepted {
                 () = worker.stopping() => return Ok(()),
             };
             let certificate = stream.get_ref().1.peer_certificates().and_then(Certificate::new);
-            serve(worker, stream, Peer::new(address, door, true, certificate), patience).await
+            serve(worker, stream, Peer::new(address, door, true, certificate), activity, patience).await
         })
         .await
     }
@@ -93,17 +70,17 @@ async fn serve(
     worker: Arc<Worker>,
     io: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
     peer: Peer,
+    activity: Arc<Activity>,
     patience: Duration,
 ) -> io::Result<()> {
     let mut builder = auto::Builder::new(TokioExecutor::new());
-    builder.http1().writev(false).header_read_timeout(None).max_buf_size(MAX_HEAD_BYTES as usize);
+    builder.http1().writev(false).header_read_timeout(None).max_buf_size(MAX_HEAD_BYTES);
     builder
         .http2()
         .timer(TokioTimer::new())
-        .max_header_list_size(MAX_HEAD_BYTES)
+        .max_header_list_size(MAX_HEAD_BYTES as u32)
         .max_concurrent_streams(MAX_STREAMS)
         .keep_alive_interval(patience);
-    let activity = Arc::<Activity>::default();
     let service = TowerToHyperService::new(Way::new(Arc::clone(&worker), peer, Arc::clone(&activity)));
     let mut connection = pin!(builder.serve_connection_with_upgrades(TokioIo::new(io), service));
     let grace = tokio::select! {
@@ -126,55 +103,5 @@ impl Seat {
 impl Drop for Seat {
     fn drop(&mut self) {
         self.0.connections.fetch_sub(1, Relaxed);
-    }
-}
-
-impl Activity {
-    async fn stalls(&self, patience: Duration) {
-        let mut quiet_quarters = 0;
-        while quiet_quarters < 4 {
-            sleep(patience / 4).await;
-            let is_quiet = !self.has_moved.swap(false, Relaxed) && self.busy.load(Relaxed) == 0;
-            quiet_quarters = if is_quiet { quiet_quarters + 1 } else { 0 };
-        }
-    }
-}
-
-impl Busy {
-    pub(super) fn new(activity: &Arc<Activity>) -> Self {
-        activity.busy.fetch_add(1, Relaxed);
-        Self(Arc::clone(activity))
-    }
-
-    /// From here on it is up to the client to take the body.
-    pub(super) fn hand_over(self, body: Body) -> Watched {
-        Watched { body, activity: Arc::clone(&self.0), busy: None }
-    }
-}
-
-impl Drop for Busy {
-    fn drop(&mut self) {
-        self.0.busy.fetch_sub(1, Relaxed);
-        self.0.has_moved.store(true, Relaxed);
-    }
-}
-
-impl hyper::body::Body for Watched {
-    type Data = Bytes;
-    type Error = BoxError;
-
-    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        let frame = Pin::new(&mut self.body).poll_frame(cx);
-        self.activity.has_moved.store(true, Relaxed);
-        self.busy = frame.is_pending().then(|| self.busy.take().unwrap_or_else(|| Busy::new(&self.activity)));
-        frame
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
     }
 }

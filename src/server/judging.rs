@@ -23,14 +23,9 @@ pub(super) type Unrouted<'a> = (Option<&'a Api>, Refusal<'a>);
 /// Makes the path canonical, and finds its API and route.
 pub(super) fn locate<'a>(snapshot: &'a Snapshot, facts: &'a Facts) -> Result<(&'a Api, Routed<'a>), Unrouted<'a>> {
     let (raw, apis) = (facts.uri.path(), snapshot.config.apis_behind(facts.door));
-    let choose = |path: &CanonicalPath<'a>| gate::choose(apis, text(facts.host.as_ref()), path);
-    let path = CanonicalPath::parse(raw).map_err(|error| {
-        let sound_start =
-            raw.rmatch_indices('/').take(32).find_map(|(at, _)| CanonicalPath::parse(raw.get(..=at)?).ok());
-        (sound_start.and_then(|start| choose(&start)).map(|(api, _)| api), Refusal::BadPath(error))
-    })?;
+    let path = CanonicalPath::parse(raw).map_err(|error| (likely_api(snapshot, facts), Refusal::BadPath(error)))?;
     let is_as_sent = facts.door != Door::Ingress || path.as_str() == raw;
-    let (api, path) = choose(&path).ok_or((None, Refusal::NoApi))?;
+    let (api, path) = gate::choose(apis, text(facts.host.as_ref()), &path).ok_or((None, Refusal::NoApi))?;
     if !is_as_sent {
         return Err((
             Some(api),
@@ -39,6 +34,14 @@ pub(super) fn locate<'a>(snapshot: &'a Snapshot, facts: &'a Facts) -> Result<(&'
     }
     let routed = path.selecting(facts.selector.as_deref()).and_then(|path| api.gate.route(&facts.method, path));
     Ok((api, routed.map_err(|error| (Some(api), Refusal::BadPath(error)))?))
+}
+
+/// The API of a request that is refused before it is routed, going by the start of its path if the rest is unsound.
+pub(super) fn likely_api<'a>(snapshot: &'a Snapshot, facts: &Facts) -> Option<&'a Api> {
+    let raw = facts.uri.path();
+    let starts = raw.rmatch_indices('/').take(32).filter_map(|(at, _)| raw.get(..=at));
+    let path = std::iter::once(raw).chain(starts).find_map(|start| CanonicalPath::parse(start).ok())?;
+    gate::choose(snapshot.config.apis_behind(facts.door), text(facts.host.as_ref()), &path).map(|(api, _)| api)
 }
 
 /// With `may_ask` false, no other server is asked about the credential.

@@ -4,6 +4,7 @@
 //! upstream connections, counters and audit buffer, so a request never crosses threads. Further threads follow the
 //! files, write the audit trail and forward it. [`way::pass`] is the way of every request, at any door.
 
+mod activity;
 mod admin;
 mod arrival;
 mod authenticate;

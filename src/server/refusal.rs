@@ -17,6 +17,7 @@ pub(super) enum Refusal<'a> {
     Malformed(&'static str),
     BadPath(PathError),
     UrlTooLong,
+    HeadTooLong,
     NoApi,
     Credential(AuthError),
     Denied(Denial<'a>),
@@ -45,6 +46,7 @@ impl<'a> Refusal<'a> {
         match self {
             Self::Malformed(_) | Self::BadPath(_) => StatusCode::BAD_REQUEST,
             Self::UrlTooLong => StatusCode::URI_TOO_LONG,
+            Self::HeadTooLong => StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
             Self::NoApi | Self::Denied(_) | Self::CrossSite | Self::NeedsProxy(_) | Self::Misleading(_) => {
                 StatusCode::FORBIDDEN
             }
@@ -54,7 +56,8 @@ impl<'a> Refusal<'a> {
             }
             Self::Credential(AuthError::Unavailable(_)) | Self::CannotAudit => StatusCode::SERVICE_UNAVAILABLE,
             Self::Stopped(Stop::Forbidden(_) | Stop::Offline) => StatusCode::FORBIDDEN,
-            Self::Stopped(Stop::BadRequest(_)) => StatusCode::BAD_REQUEST,
+            Self::Stopped(Stop::BadRequest(_) | Stop::Upstream(UpstreamError::BadUpload)) => StatusCode::BAD_REQUEST,
+            Self::Stopped(Stop::Upstream(UpstreamError::StalledUpload)) => StatusCode::REQUEST_TIMEOUT,
             Self::Stopped(Stop::Hidden | Stop::Missing) => StatusCode::NOT_FOUND,
             Self::Stopped(Stop::TooLarge(_)) => StatusCode::PAYLOAD_TOO_LARGE,
             Self::Stopped(Stop::Unsupported(_)) => StatusCode::UNSUPPORTED_MEDIA_TYPE,
@@ -89,9 +92,12 @@ impl<'a> Refusal<'a> {
     pub(super) fn stage(&self) -> Option<&'static str> {
         match self {
             Self::NoApi | Self::Denied(_) | Self::Unauthenticated(_) => None,
-            Self::Malformed(_) | Self::BadPath(_) | Self::UrlTooLong | Self::CrossSite | Self::Misleading(_) => {
-                Some("request")
-            }
+            Self::Malformed(_)
+            | Self::BadPath(_)
+            | Self::UrlTooLong
+            | Self::HeadTooLong
+            | Self::CrossSite
+            | Self::Misleading(_) => Some("request"),
             Self::Credential(_) | Self::TooManyFailures(..) => Some("credential"),
             Self::TooMany(..) => Some("rate"),
             Self::NeedsProxy(_) | Self::Stopped(_) | Self::CannotAudit => Some("inspection"),
@@ -123,6 +129,7 @@ impl<'a> Refusal<'a> {
             Self::Stopped(Stop::Upstream(UpstreamError::Unusable(_))) => {
                 "the upstream's answer cannot be checked, so none of it is shown".into()
             }
+            Self::Stopped(Stop::Upstream(error)) if error.is_the_clients() => error.to_string(),
             Self::Stopped(Stop::Upstream(_)) => "the upstream gave no whole answer".into(),
             Self::Stopped(stop) => stop.to_string(),
             Self::TooMany(..) => "too many requests".into(),
@@ -131,6 +138,7 @@ impl<'a> Refusal<'a> {
             Self::Malformed(_)
             | Self::BadPath(_)
             | Self::UrlTooLong
+            | Self::HeadTooLong
             | Self::Credential(_)
             | Self::CrossSite
             | Self::Misleading(_)
@@ -158,6 +166,7 @@ impl fmt::Display for Refusal<'_> {
             Self::Malformed(fault) => f.write_str(fault),
             Self::BadPath(error) => error.fmt(f),
             Self::UrlTooLong => f.write_str("the URL is longer than 32 KiB"),
+            Self::HeadTooLong => f.write_str("the head of the request is longer than 64 KiB"),
             Self::NoApi => f.write_str("no API has this host and path"),
             Self::Credential(error) => error.fmt(f),
             Self::Denied(denial) | Self::Unauthenticated(denial) => denial.fmt(f),
@@ -171,6 +180,7 @@ impl fmt::Display for Refusal<'_> {
                 write!(f, "the header `{name:.100}` could mislead the upstream, and the ingress would forward it")
             }
             Self::CannotAudit => f.write_str("the request cannot be recorded at present"),
+            Self::Stopped(Stop::Upstream(error)) if error.is_the_clients() => error.fmt(f),
             Self::Stopped(Stop::Upstream(error)) => write!(f, "the upstream failed: {error}"),
             Self::Stopped(stop) => stop.fmt(f),
         }

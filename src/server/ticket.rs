@@ -73,7 +73,9 @@ impl<'a> Ticket<'a> {
     }
 
     pub(super) fn fail(mut self, stop: Stop) -> Refused {
-        if let Stop::Upstream(error) = &stop {
+        if let Stop::Upstream(error) = &stop
+            && !error.is_the_clients()
+        {
             let (id, api) = (text(Some(&self.scene.facts.id)), &self.permit.request().gate().name);
             tracing::warn!("request {id} to the upstream of `{api}`: {error}");
         }

@@ -8,13 +8,13 @@ use std::task::{Context, Poll};
 use http::{Request, Response};
 use hyper::body::Incoming;
 
+use super::activity::{Activity, Busy, Watched};
 use super::arrival::{Arrival, Facts, Peer, text};
 use super::authenticate::{authenticate, limit_rate};
 use super::authorize::authorize;
 use super::body::Body;
-use super::connection::{Activity, Busy, Watched};
 use super::deliver::{Outcome, deliver};
-use super::judging::{Unrouted, locate};
+use super::judging::{Unrouted, likely_api, locate};
 use super::scene::Scene;
 use super::state::{Snapshot, Worker};
 use super::ticket::Ticket;
@@ -49,6 +49,7 @@ impl tower::Service<Request<Incoming>> for Way {
 
     fn call(&mut self, request: Request<Incoming>) -> Self::Future {
         let shared = Arc::clone(&self.0);
+        shared.2.note_version(request.version());
         Box::pin(async move {
             let (worker, peer, activity) = &*shared;
             let (busy, snapshot) = (Busy::new(activity), worker.state.snapshot.load_full());
@@ -124,7 +125,7 @@ pub(super) async fn pass(scene: Scene<'_>, draft: &mut Draft) -> Result<Outcome,
 /// Refuses an ambiguous head. Where the API's clients name the method in a header, or the route in a parameter, that
 /// is taken out of the request here, so that what is judged is what is sent.
 async fn read_head<'a>(snapshot: &'a Snapshot, facts: &mut Facts, draft: &mut Draft) -> Result<(), Unrouted<'a>> {
-    facts.check(&draft.headers).map_err(|refusal| (None, refusal))?;
+    facts.check(&draft.headers).map_err(|refusal| (likely_api(snapshot, facts), refusal))?;
     let apis = snapshot.config.apis_behind(facts.door);
     if apis.iter().all(|api| api.method_header.is_none() && api.route_parameter.is_none()) {
         return Ok(());

@@ -1,13 +1,15 @@
 //! The body of a request that the gateway sends.
 
 use std::pin::Pin;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
+use tokio::time::Instant;
+
+use crate::source::lock;
 
 pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
@@ -25,8 +27,15 @@ pub(crate) struct Stream {
     /// What was read ahead, and goes first.
     ahead: Bytes,
     rest: Incoming,
-    /// Tells a slow upload from a stalled one.
-    pub(super) frames: Arc<AtomicU64>,
+    pub(super) progress: Arc<Mutex<Progress>>,
+}
+
+/// Tells a slow upload from a stalled one, and the client's fault from the upstream's.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Progress {
+    pub(super) last_moved: Option<Instant>,
+    pub(super) awaits_client: bool,
+    pub(super) is_broken: bool,
 }
 
 impl Outgoing {
@@ -56,7 +65,7 @@ impl From<Incoming> for Outgoing {
     fn from(body: Incoming) -> Self {
         match body.is_end_stream() {
             true => Self::Empty,
-            false => Self::Streamed(Stream { ahead: Bytes::new(), rest: body, frames: Arc::default() }),
+            false => Self::Streamed(Stream { ahead: Bytes::new(), rest: body, progress: Arc::default() }),
         }
     }
 }
@@ -72,9 +81,12 @@ impl Body for Outgoing {
                 Some(std::mem::take(bytes)).filter(|bytes| !bytes.is_empty()).map(|bytes| Ok(Frame::data(bytes)))
             }
             Self::Streamed(Stream { ahead, .. }) if !ahead.is_empty() => Some(Ok(Frame::data(std::mem::take(ahead)))),
-            Self::Streamed(Stream { rest, frames, .. }) => {
-                let frame = ready!(Pin::new(rest).poll_frame(cx));
-                frames.fetch_add(1, Ordering::Relaxed);
+            Self::Streamed(Stream { rest, progress, .. }) => {
+                let (frame, mut progress) = (Pin::new(rest).poll_frame(cx), lock(progress));
+                progress.awaits_client = frame.is_pending();
+                let frame = ready!(frame);
+                progress.last_moved = Some(Instant::now());
+                progress.is_broken |= matches!(frame, Some(Err(_)));
                 // Trailers are headers that nothing has checked, so they end here.
                 frame.filter(|frame| !frame.as_ref().is_ok_and(Frame::is_trailers))
             }

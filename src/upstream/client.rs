@@ -82,6 +82,16 @@ pub(crate) enum UpstreamError {
     /// An error whose body cannot be shown to this caller. Its status can.
     #[error("it answered {0}")]
     Refused(StatusCode),
+    #[error("the body of the request is malformed or cut off")]
+    BadUpload,
+    #[error("the body of the request stopped coming")]
+    StalledUpload,
+}
+
+impl UpstreamError {
+    pub(crate) fn is_the_clients(&self) -> bool {
+        matches!(self, Self::BadUpload | Self::StalledUpload)
+    }
 }
 
 impl Client {
@@ -300,6 +310,8 @@ async fn handshake(
     if is_http2 {
         let mut builder = http2::Builder::new(TokioExecutor::new());
         builder.timer(TokioTimer::new()).keep_alive_interval(Duration::from_secs(60));
+        // Many clients share the connection, so those that do not read must not be able to use up its window.
+        builder.initial_stream_window_size(512 << 10).initial_connection_window_size(1 << 30);
         let (sender, connection) = builder.handshake(TokioIo::new(io)).await?;
         tokio::spawn(connection);
         return Ok(Sender::Http2(sender));

@@ -1,7 +1,7 @@
 //! Sends a permitted request to the API. It takes a [`Permit`], and the method and path come from nowhere else.
 
 use std::fmt::Debug;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::Duration;
@@ -10,12 +10,15 @@ use bytes::Bytes;
 use http::header::{ACCEPT, ACCEPT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, LOCATION};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, Uri};
 use hyper::body::Body;
+use tokio::time::{Instant, timeout_at};
 
+use super::body::Progress;
 use super::headers::{self, X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO, X_REQUEST_ID};
 use super::{Client, Endpoint, Outgoing, Reply, UpstreamError};
 use crate::caller::UPSTREAM;
 use crate::gate::Permit;
 use crate::route::{CanonicalPath, Category};
+use crate::source::lock;
 
 /// Common servers refuse a header over 8 KB, so a longer list of groups is left out.
 const MAX_GROUPS_BYTES: usize = 7 << 10;
@@ -110,26 +113,10 @@ impl Upstream {
         } else if let Some((name, value)) = presented.filter(|_| permit.is_waived() && is_upstreams) {
             request.headers_mut().insert(name, value.clone());
         }
-        let frames = match request.body() {
-            Outgoing::Streamed(stream) => Some(Arc::clone(&stream.frames)),
-            Outgoing::Empty | Outgoing::Whole(_) => None,
-        };
         let is_read = request.method().is_safe() && permit.route().category(request.method()) == Category::Read;
-        let mut sending = std::pin::pin!(client.send(&self.endpoint, request, is_read));
-
-        // The clock starts again for as long as the request's own body keeps moving.
-        let mut frames_seen = 0;
-        let mut response = loop {
-            if let Ok(result) =
-                tokio::time::timeout(permit.route().traits.timeout.unwrap_or(self.timeout), &mut sending).await
-            {
-                break result?;
-            }
-            let frames = frames.as_ref().map_or(0, |frames| frames.load(Ordering::Relaxed));
-            if std::mem::replace(&mut frames_seen, frames) == frames {
-                return Err(UpstreamError::Timeout);
-            }
-        };
+        let is_head = request.method() == Method::HEAD;
+        let timeout = permit.route().traits.timeout.unwrap_or(self.timeout);
+        let mut response = self.send(client, request, is_read, timeout).await?;
 
         if let (true, Login::Product(product)) = (is_signed, &self.login) {
             product.heard(response.status(), response.headers());
@@ -150,6 +137,13 @@ impl Upstream {
         let switches = response.status() == StatusCode::SWITCHING_PROTOCOLS;
         if switches && !(websocket && headers::wants_websocket(response.headers())) {
             return Err(UpstreamError::Unusable("it switched to a protocol that was not asked for".into()));
+        }
+        if !headers::has_plain_coding(response.headers()) {
+            return Err(UpstreamError::Unusable("its transfer coding is not `chunked`".into()));
+        }
+        // The length is the body's own, so that the client cannot be told another.
+        if !is_head && response.status() != StatusCode::NOT_MODIFIED {
+            response.headers_mut().remove(CONTENT_LENGTH);
         }
         headers::drop_hop_by_hop(response.headers_mut());
         headers::drop_cookies(response.headers_mut(), &self.strip_cookies);
@@ -186,13 +180,37 @@ impl Upstream {
             .body(json.map(Outgoing::Whole).unwrap_or_default())
             .map_err(|error| UpstreamError::Unusable(error.to_string()))?;
         self.sign(&mut request, OnBehalf::Gateway, presented, client).await?;
-        let response = tokio::time::timeout(self.timeout, client.send(&self.endpoint, request, true))
-            .await
-            .map_err(|_| UpstreamError::Timeout)??;
+        let response = self.send(client, request, true, self.timeout).await?;
         if let Login::Product(product) = &self.login {
             product.heard(response.status(), response.headers());
         }
         Ok(response)
+    }
+
+    /// The clock starts again for as long as the request's own body keeps moving.
+    async fn send(
+        &self,
+        client: &Client,
+        request: Request<Outgoing>,
+        is_read: bool,
+        timeout: Duration,
+    ) -> Result<Response<Reply>, UpstreamError> {
+        let upload = match request.body() {
+            Outgoing::Streamed(stream) => Some(Arc::clone(&stream.progress)),
+            Outgoing::Empty | Outgoing::Whole(_) => None,
+        };
+        let progress = || upload.as_deref().map(|progress| *lock(progress)).unwrap_or_default();
+        let (mut sending, mut since) = (pin!(client.send(&self.endpoint, request, is_read)), Instant::now());
+        loop {
+            if let Ok(result) = timeout_at(since + timeout, &mut sending).await {
+                return result.map_err(|error| if progress().is_broken { UpstreamError::BadUpload } else { error });
+            }
+            since = match progress() {
+                Progress { last_moved: Some(moved), .. } if moved > since => moved,
+                Progress { awaits_client: true, .. } => return Err(UpstreamError::StalledUpload),
+                _ => return Err(UpstreamError::Timeout),
+            };
+        }
     }
 
     async fn sign(

@@ -1,6 +1,6 @@
 //! Which headers cross the gateway, and how the caller is named in them.
 
-use http::header::{CONNECTION, COOKIE, SET_COOKIE, UPGRADE};
+use http::header::{CONNECTION, COOKIE, SET_COOKIE, TRANSFER_ENCODING, UPGRADE};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use memchr::memmem;
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
@@ -68,6 +68,12 @@ pub(crate) fn same_header(name: &str, other: &str) -> bool {
 pub(crate) fn wants_websocket(headers: &HeaderMap) -> bool {
     headers.get(UPGRADE).is_some_and(|protocol| protocol.as_bytes().eq_ignore_ascii_case(b"websocket"))
         && listed_in_connection(headers).any(|name| name.eq_ignore_ascii_case("upgrade"))
+}
+
+/// Whether the body has no transfer coding but `chunked`, which is the only one that hyper takes off.
+pub(crate) fn has_plain_coding(headers: &HeaderMap) -> bool {
+    let mut codings = headers.get_all(TRANSFER_ENCODING).iter();
+    codings.next().is_none_or(|coding| coding.as_bytes().eq_ignore_ascii_case(b"chunked") && codings.next().is_none())
 }
 
 pub(super) fn offer_websocket(headers: &mut HeaderMap) {

@@ -12,7 +12,7 @@ pub(crate) use client::{Client, Reply, UpstreamError};
 pub(crate) use endpoint::Endpoint;
 pub(crate) use forward::{Forward, Login, OnBehalf, SignIn, Signing, Upstream};
 pub(crate) use headers::{
-    NEVER_FORWARDED, OWN_COOKIES, X_FORWARDED_FOR, X_REQUEST_ID, drop_cookies, drop_hop_by_hop, identity, is_withheld,
-    listed_in_connection, same_header, wants_websocket,
+    NEVER_FORWARDED, OWN_COOKIES, X_FORWARDED_FOR, X_REQUEST_ID, drop_cookies, drop_hop_by_hop, has_plain_coding,
+    identity, is_withheld, listed_in_connection, same_header, wants_websocket,
 };
 pub(crate) use tls::{Trust, certificates, crypto};

@@ -54,7 +54,7 @@ fn the_core_names_no_product() {
     let products: Vec<_> =
         folders.filter(|entry| entry.path().is_dir()).map(|entry| entry.file_name().into_string().unwrap()).collect();
     assert!(!products.is_empty());
-    for file in files().iter().filter(|file| !["products", "cli"].contains(&file.module.as_str())) {
+    for file in files().iter().filter(|file| !["products", "cli", "fuzzing"].contains(&file.module.as_str())) {
         for line in file.code.to_lowercase().lines() {
             assert!(!products.iter().any(|name| line.contains(name)), "{} names a product: {}", file.path, line.trim());
         }

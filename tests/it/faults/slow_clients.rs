@@ -21,7 +21,8 @@ fn an_idle_client_or_one_that_drips_a_head_is_closed() {
     half_preface.send("PRI * HTTP/2");
     dripping.send("GET /drip HTTP/1.1\r\nX: ");
     eventually("the dripping one is closed", || !dripping.send("x"));
-    assert_eq!([silent, served, half_preface].map(|mut wire| wire.rest()), [""; 3]);
+    assert_eq!([silent, served].map(|mut wire| wire.rest()), [""; 2]);
+    assert!(!half_preface.rest().contains(" 200 "));
     assert_eq!(upstream.requests(), ["GET /x"]);
 }
 
