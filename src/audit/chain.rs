@@ -63,7 +63,7 @@ impl Secrets {
         Self(secrets.into_iter().map(|secret| unkeyed().key(blake2b(secret.as_bytes()).as_bytes()).clone()).collect())
     }
 
-    pub(super) fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 }

@@ -1,48 +1,67 @@
 //! The files of a trail: the live one, and those that the gateway or logrotate has moved aside.
 
-use std::fs;
+use std::fs::{self, File, Metadata};
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use memchr::memmem;
 
 use super::chain::{Head, Link, Linked};
 use super::reader::{Lines, MAX_LINE_BYTES, read_backwards};
 
+/// Is ample for the gateway to make a new live file, once it has moved the full one aside.
+const ROTATION_TIME: Duration = Duration::from_millis(200);
+
 /// Files to read, each chain's in its own order.
 #[derive(Debug)]
 pub(crate) struct AuditFiles {
-    /// Each with its first record, if that is linked.
-    files: Vec<(Option<Head>, PathBuf)>,
+    files: Vec<Found>,
     progress: Arc<AtomicU64>,
+}
+
+/// A file that rotation may give another name before its turn comes.
+#[derive(Debug)]
+struct Found {
+    path: PathBuf,
+    /// The file that was named: this one, or the one that it was rotated from.
+    named: PathBuf,
+    identity: (u64, u64),
+    size: u64,
+    /// The first record, if that is linked.
+    first: Option<Head>,
 }
 
 impl AuditFiles {
     /// The named files, and those rotated from them. A folder, which a shell's `*` may have brought, is passed over.
     pub(crate) fn find(named: &[PathBuf]) -> io::Result<Self> {
         let (mut files, mut seen) = (Vec::new(), foldhash::HashSet::default());
-        for path in named.iter().filter(|path| !path.is_dir()) {
-            for path in rotated(path).into_iter().chain([path.clone()]) {
-                let meta = path.metadata().map_err(|error| in_file(&path, &error))?;
-                if seen.insert(path.canonicalize().unwrap_or_else(|_| path.clone())) {
-                    // A pipe can be read only once.
-                    let first = meta.is_file().then(|| first_head(&path)).transpose()?.flatten();
-                    files.push((first, path));
-                }
+        for named in named.iter().filter(|path| !path.is_dir()) {
+            // The live file is looked at first. If it is rotated meanwhile, it is then found twice and not never.
+            let live = Found::at(named, named).or_else(|_| {
+                std::thread::sleep(ROTATION_TIME);
+                Found::at(named, named)
+            })?;
+            if seen.contains(&live.identity) {
+                continue;
             }
+            let older = rotated(named).into_iter().map(|path| Found::at(&path, named));
+            let all = older.chain([Ok(live)]).collect::<io::Result<Vec<_>>>()?;
+            files.extend(all.into_iter().filter(|found| seen.insert(found.identity)));
         }
         if files.is_empty() {
             return Err(io::Error::other("name an audit file, not a folder"));
         }
-        files.sort_by_key(|(first, _)| first.as_ref().map(|first| (first.id.clone(), first.seq)));
+        files.sort_by(|a, b| a.first.as_ref().map(Head::position).cmp(&b.first.as_ref().map(Head::position)));
         Ok(Self { files, progress: Arc::default() })
     }
 
     /// The size of all files on the disk.
     pub(crate) fn size(&self) -> u64 {
-        self.paths().filter_map(|path| path.metadata().ok()).map(|meta| meta.len()).sum()
+        self.files.iter().map(|found| found.size).sum()
     }
 
     /// Counts towards [`Self::size`] while the files are read.
@@ -53,13 +72,13 @@ impl AuditFiles {
 
     /// Shows `take` each line, oldest first across all chains, until it returns `false`.
     pub(crate) fn read(&self, mut take: impl FnMut(&Lines) -> io::Result<bool>) -> io::Result<()> {
-        let same_chain = |a: &(Option<Head>, _), b: &(Option<Head>, _)| match (&a.0, &b.0) {
+        let same_chain = |a: &Found, b: &Found| match (&a.first, &b.first) {
             (Some(a), Some(b)) => a.id == b.id,
             _ => false,
         };
         let mut chains = Vec::new();
         for files in self.files.chunk_by(same_chain) {
-            let (mut rest, mut lines) = (files.iter().map(|(_, path)| path.as_path()), None);
+            let (mut rest, mut lines) = (files.iter(), None);
             self.advance(&mut lines, &mut rest)?;
             chains.push((lines, rest));
         }
@@ -74,24 +93,48 @@ impl AuditFiles {
         }
     }
 
-    pub(super) fn paths(&self) -> impl Iterator<Item = &Path> {
-        self.files.iter().map(|(_, path)| path.as_path())
-    }
-
-    pub(super) fn open(&self, path: &Path) -> io::Result<Lines> {
-        Lines::open(path, Arc::clone(&self.progress))
+    /// Opens each file when its turn comes.
+    pub(super) fn each(&self) -> impl Iterator<Item = io::Result<Lines>> {
+        self.files.iter().map(|found| found.open(&self.progress))
     }
 
     /// Moves to the next line, in this file or a later one. After the last, `lines` is `None`.
-    fn advance<'a>(&self, lines: &mut Option<Lines>, rest: &mut impl Iterator<Item = &'a Path>) -> io::Result<()> {
+    fn advance<'a>(&self, lines: &mut Option<Lines>, rest: &mut impl Iterator<Item = &'a Found>) -> io::Result<()> {
         while !lines.as_mut().map_or(Ok(false), Lines::advance)? {
-            *lines = rest.next().map(|path| self.open(path)).transpose()?;
+            *lines = rest.next().map(|found| found.open(&self.progress)).transpose()?;
             if lines.is_none() {
                 break;
             }
         }
         Ok(())
     }
+}
+
+impl Found {
+    fn at(path: &Path, named: &Path) -> io::Result<Self> {
+        let (mut meta, mut first) = (path.metadata().map_err(|error| in_file(path, &error))?, None);
+        // A pipe can be read only once.
+        if meta.is_file() {
+            let file = File::open(path).map_err(|error| in_file(path, &error))?;
+            meta = file.metadata()?;
+            first = first_of(Lines::of(file, path, Arc::default())?)?;
+        }
+        Ok(Self { path: path.into(), named: named.into(), identity: identity(&meta), size: meta.len(), first })
+    }
+
+    fn open(&self, progress: &Arc<AtomicU64>) -> io::Result<Lines> {
+        let is_it = |meta: io::Result<Metadata>| meta.is_ok_and(|meta| identity(&meta) == self.identity);
+        let (progress, file) = (Arc::clone(progress), File::open(&self.path));
+        let has_moved = !file.as_ref().is_ok_and(|file| is_it(file.metadata()));
+        match has_moved.then(|| rotated(&self.named).into_iter().find(|path| is_it(path.metadata()))).flatten() {
+            Some(path) => Lines::open(&path, progress),
+            None => Lines::of(file.map_err(|error| in_file(&self.path, &error))?, &self.path, progress),
+        }
+    }
+}
+
+fn identity(meta: &Metadata) -> (u64, u64) {
+    (meta.dev(), meta.ino())
 }
 
 /// The files beside `path` whose names go on with `.` or `-` and a digit, newest last.
@@ -119,7 +162,7 @@ pub(super) fn last_record(path: &Path) -> Option<Linked> {
             last = Linked::of(line);
             last.is_none()
         };
-        read_backwards(&fs::File::open(path).ok()?, 2 * MAX_LINE_BYTES as u64, take).ok()?;
+        read_backwards(&File::open(path).ok()?, 2 * MAX_LINE_BYTES as u64, take).ok()?;
     }
     last
 }
@@ -129,7 +172,10 @@ pub(super) fn in_file(path: &Path, error: &io::Error) -> io::Error {
 }
 
 pub(super) fn first_head(path: &Path) -> io::Result<Option<Head>> {
-    let mut lines = Lines::open(path, Arc::default())?;
+    first_of(Lines::open(path, Arc::default())?)
+}
+
+fn first_of(mut lines: Lines) -> io::Result<Option<Head>> {
     while lines.advance()? && lines.number() < 100 {
         if let Some(link) = Link::of(lines.line()) {
             return Ok(Some(link.head()));

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -26,7 +26,11 @@ struct Reading {
     inode: u64,
     /// How much of the file was read.
     offset: Arc<AtomicU64>,
+    opening: Opening,
 }
+
+/// A file's first bytes, which hold the id of its first record.
+type Opening = [u8; 48];
 
 impl Follower {
     pub(super) fn new(live: &Path, last: Option<Head>) -> Self {
@@ -55,7 +59,7 @@ impl Follower {
                     self.reading = Some(if next.inode == reading.inode { Reading::open(&self.live)? } else { next });
                 }
                 None => {
-                    self.reading = Some(reading).filter(|reading| !self.has_shrunk(reading));
+                    self.reading = Some(reading).filter(|reading| !self.was_emptied(reading));
                     return Ok(None);
                 }
             }
@@ -81,9 +85,11 @@ impl Follower {
             || self.after_gap.as_ref() == Some(head)
     }
 
-    /// As logrotate's `copytruncate` leaves it.
-    fn has_shrunk(&self, reading: &Reading) -> bool {
-        self.live.metadata().is_ok_and(|live| live.ino() == reading.inode && live.len() < reading.offset.load(Relaxed))
+    /// As logrotate's `copytruncate` does it. The file may have grown to its old size since.
+    fn was_emptied(&self, reading: &Reading) -> bool {
+        let Ok(file) = File::open(&self.live) else { return false };
+        let Some(meta) = file.metadata().ok().filter(|meta| meta.ino() == reading.inode) else { return false };
+        meta.len() < reading.offset.load(Relaxed) || opening(&file) != reading.opening
     }
 
     fn open_file_of_last(&self) -> io::Result<Reading> {
@@ -123,7 +129,13 @@ impl Follower {
 impl Reading {
     fn open(path: &Path) -> io::Result<Self> {
         let file = File::open(path).map_err(|error| in_file(path, &error))?;
-        let (inode, offset) = (file.metadata()?.ino(), Arc::<AtomicU64>::default());
-        Ok(Self { lines: Lines::of(file, path, Arc::clone(&offset))?, inode, offset })
+        let (inode, offset, opening) = (file.metadata()?.ino(), Arc::<AtomicU64>::default(), opening(&file));
+        Ok(Self { lines: Lines::of(file, path, Arc::clone(&offset))?, inode, offset, opening })
     }
+}
+
+fn opening(file: &File) -> Opening {
+    let mut bytes = [0; _];
+    let _ = file.read_at(&mut bytes, 0);
+    bytes
 }

@@ -21,6 +21,7 @@ mod sink;
 mod stored;
 mod tip;
 mod trail;
+mod verdict;
 mod verify;
 mod writer;
 
@@ -34,10 +35,11 @@ pub(crate) use files::AuditFiles;
 pub(crate) use journal::Journal;
 pub(crate) use reader::Lines;
 pub(crate) use record::{Args, Extra, Record, Request, Resource, User, new_id};
-pub(crate) use redact::{REDACTED, Redactor};
+pub(crate) use redact::{REDACTED, Redactor, unless_secret};
 pub(crate) use stored::Stored;
 pub(crate) use trail::Trail;
-pub(crate) use verify::{Standard, Verdict, verify};
+pub(crate) use verdict::Verdict;
+pub(crate) use verify::{Standard, verify};
 
 use crate::route::Category;
 use crate::upstream::Endpoint;

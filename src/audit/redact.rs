@@ -176,6 +176,11 @@ impl Redactor {
     }
 }
 
+/// For a header that is recorded, and that a client may fill with anything.
+pub(crate) fn unless_secret(text: &str) -> &str {
+    if looks_secret(text) { REDACTED } else { text }
+}
+
 fn cut(path: &str, out: &mut String, mut is_secret: impl FnMut(usize, &str) -> bool) {
     for (depth, segment) in path.split('/').skip(1).enumerate() {
         out.push('/');

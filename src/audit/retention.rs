@@ -24,7 +24,10 @@ pub(super) fn expire(settings: &Settings) -> Vec<u8> {
     let mut records = Vec::new();
     let (Some(live), Some(keep)) = (settings.plain_file(), settings.keep) else { return records };
     let forwarded = Bookmark::forwarded(settings).map(|bookmark| bookmark.load());
-    for old in rotated(live).iter().filter(|old| is_ours(old)).take_while(|old| is_older(old, keep)) {
+    let mut own: Vec<_> = rotated(live).into_iter().filter(|old| is_ours(old)).collect();
+    // By name, since a copy or a restore may have mixed up the files' times.
+    own.sort();
+    for old in own.iter().take_while(|old| is_older(old, keep)) {
         let last = last_record(old).map(|last| last.head);
         let is_unsent = forwarded.as_ref().is_some_and(|sent| {
             sent.as_ref().map(|sent| sent.head.position()) < last.as_ref().map(|last| last.position())

@@ -2,13 +2,18 @@
 
 use std::io;
 
+use foldhash::HashSet;
 use indexmap::IndexMap;
+use serde::Deserialize;
 use serde::de::IgnoredAny;
-use serde::{Deserialize, Serialize};
 
 use super::chain::{Link, RESUMED, STARTED, torn_digest};
 use super::reader::{Lines, MAX_LINE_BYTES};
+use super::verdict::{Chain, Fault, Kind, Verdict, no_record, removed, replaced, unkeyed};
 use super::{AuditFiles, Head, Secrets};
+
+/// Among collected lines, a record may come again at least this many records after its first time.
+const REPEAT_WINDOW: usize = 100_000;
 
 /// What the files are held to.
 #[derive(Debug)]
@@ -18,58 +23,8 @@ pub(crate) struct Standard {
     pub(crate) heads: Vec<String>,
     /// The hash with which a chain ended before there was a secret. It vouches for the unkeyed records up to it.
     pub(crate) unkeyed_until: Vec<String>,
-    /// The lines come from a stream's collector, so a chain may begin anywhere and be mixed with others.
+    /// The lines come from a stream's collector, so a chain may begin anywhere, repeat and be mixed with others.
     pub(crate) is_collected: bool,
-}
-
-#[derive(Debug, Serialize)]
-pub(crate) struct Verdict {
-    pub(crate) intact: bool,
-    pub(crate) fault: Option<Fault>,
-    /// What was found whole, before any fault.
-    pub(crate) chains: Vec<Chain>,
-    /// The places of lines that a crash cut off.
-    pub(crate) torn: Vec<String>,
-}
-
-#[derive(Debug, Serialize)]
-pub(crate) struct Chain {
-    /// The number of the first record in these files.
-    pub(crate) from: u64,
-    pub(crate) head: Head,
-    pub(crate) keyed: bool,
-    /// The record after which the gateway had to start this chain.
-    pub(crate) after: Option<Head>,
-    #[serde(skip)]
-    first_place: String,
-    #[serde(skip)]
-    last_place: String,
-    /// The fault of an unkeyed record, which stands unless a hash of `unkeyed_until` follows.
-    #[serde(skip)]
-    unvouched: Option<Fault>,
-}
-
-#[derive(Debug, Serialize)]
-pub(crate) struct Fault {
-    pub(crate) kind: Kind,
-    /// `file:line`.
-    pub(crate) place: String,
-    pub(crate) record: Option<u64>,
-    pub(crate) message: String,
-}
-
-#[derive(Clone, Copy, Debug, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub(crate) enum Kind {
-    Changed,
-    Removed,
-    Added,
-    Moved,
-    /// A record has no signature, though there is a secret.
-    Unkeyed,
-    /// A record has a signature, and there is no secret.
-    Unchecked,
-    Empty,
 }
 
 /// What the writer says of a break in the trail, in the record that follows it.
@@ -98,6 +53,8 @@ struct Check<'a> {
     fault: Option<Fault>,
     /// The chain of a record that the fault says is missing, which may yet turn up, and the number in its place.
     missing: Option<(String, u64)>,
+    /// The hashes of the last collected records, and of as many before them.
+    recent: [HashSet<String>; 2],
 }
 
 struct Remains {
@@ -118,9 +75,10 @@ pub(crate) fn verify(files: &AuditFiles, standard: &Standard) -> io::Result<Verd
         torn: Vec::new(),
         fault: None,
         missing: None,
+        recent: Default::default(),
     };
-    for path in files.paths() {
-        check.read(files.open(path)?)?;
+    for lines in files.each() {
+        check.read(lines?)?;
     }
     let fault = check.fault.take().or_else(|| check.fault_of_the_whole());
     Ok(Verdict { intact: fault.is_none(), fault, chains: check.chains.into_values().collect(), torn: check.torn })
@@ -161,6 +119,9 @@ impl Check<'_> {
         let is_after_break = link.seq == 1 || self.remains.is_some();
         let notice = is_after_break.then(|| read_notice(lines.line())).flatten().unwrap_or_default();
         self.check_remains(link, expected, &notice)?;
+        if self.standard.is_collected && self.is_repeat(link) {
+            return self.check_content(link, &place);
+        }
         self.check_belonging(link, expected, &place)?;
         self.check_content(link, &place)?;
         self.check_predecessor(link, expected, &place)?;
@@ -181,6 +142,15 @@ impl Check<'_> {
         }
     }
 
+    /// Forwarding is at least once.
+    fn is_repeat(&mut self, link: &Link) -> bool {
+        let [newer, older] = &mut self.recent;
+        if newer.len() >= REPEAT_WINDOW {
+            *older = std::mem::take(newer);
+        }
+        older.contains(link.hash()) || !newer.insert(link.hash().into())
+    }
+
     fn check_remains(&mut self, link: &Link, expected: u64, notice: &Break) -> Result<(), Fault> {
         let Some(Remains { place, bytes, is_torn, .. }) = self.remains.take() else { return Ok(()) };
         if link.seq == expected + 1 {
@@ -195,7 +165,12 @@ impl Check<'_> {
 
     fn check_belonging(&self, link: &Link, expected: u64, place: &str) -> Result<(), Fault> {
         let added = |place, seq| {
-            Err(Fault::new(Kind::Added, place, seq, format!("this record was added: number {seq} does not belong here")))
+            Err(Fault::new(
+                Kind::Added,
+                place,
+                seq,
+                format!("this record was added: number {seq} does not belong here"),
+            ))
         };
         if link.seq < expected {
             return added(place, link.seq);
@@ -304,12 +279,6 @@ impl Check<'_> {
     }
 }
 
-impl Fault {
-    fn new(kind: Kind, place: &str, record: u64, message: String) -> Self {
-        Self { kind, place: place.into(), record: Some(record), message }
-    }
-}
-
 fn read_notice(line: &[u8]) -> Option<Break> {
     let notice: Notice = serde_json::from_slice(line).ok()?;
     [RESUMED, STARTED].contains(&notice.event.as_str()).then_some(notice.extra)
@@ -323,29 +292,6 @@ fn is_cut_off(line: &[u8]) -> bool {
     let is_unfinished = |text: &[u8]| serde_json::from_slice::<IgnoredAny>(text).is_err_and(|error| error.is_eof());
     // A number that breaks off after its sign or its point counts as wrong, and not as unfinished.
     text.is_empty() || (text.starts_with(b"{") && (is_unfinished(text) || is_unfinished(&[text, b"0"].concat())))
-}
-
-fn no_record(place: String) -> Fault {
-    let message = "this line was added, or changed past reading: it is no linked record".into();
-    Fault { kind: Kind::Added, place, record: None, message }
-}
-
-fn removed(place: &str, first: u64, last: u64) -> Fault {
-    let which = if first == last { format!("record {first} was") } else { format!("records {first} to {last} were") };
-    Fault::new(Kind::Removed, place, first, format!("{which} removed before this line"))
-}
-
-fn replaced(chain: &Chain) -> Fault {
-    let message = format!("record {} was changed: it is not the one that the next was linked to", chain.head.seq);
-    Fault::new(Kind::Changed, &chain.last_place, chain.head.seq, message)
-}
-
-fn unkeyed(place: &str, seq: u64) -> Fault {
-    let message = format!(
-        "record {seq} is not keyed, so anyone may have written it; if the trail began before the secret was set, \
-         give the head of that time with --unkeyed-until"
-    );
-    Fault::new(Kind::Unkeyed, place, seq, message)
 }
 
 #[cfg(test)]

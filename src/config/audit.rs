@@ -20,6 +20,7 @@ pub(super) fn read(mut table: Table, loader: &mut Loader) -> Settings {
     let file = table.string("file", &mut loader.report);
     let file = file.filter(|file| !STANDARD_OUTPUT.contains(&file.value.as_str())).map(|file| loader.path(&file));
     let beside = file.as_ref().filter(|file| !is_device(file)).map(|file| file.with_extension("history"));
+    let has_file = beside.is_some();
     let history = table.string("history", &mut loader.report).map(|folder| loader.path(&folder)).or(beside);
     let mut settings = Settings { file, history, ..Settings::default() };
     if let Some(item) = table.get("categories") {
@@ -41,8 +42,8 @@ pub(super) fn read(mut table: Table, loader: &mut Loader) -> Settings {
         ["sync", "fail_open"].map(|key| table.flag(key, &mut loader.report) == Some(true));
 
     let fault = match &settings {
-        Settings { file: None, max_size: Some(_), .. } => Some("`max_size` needs a `file`"),
-        Settings { file: None, sync: true, .. } => Some("`sync` needs a `file`"),
+        Settings { max_size: Some(_), .. } if !has_file => Some("`max_size` needs a `file` on a disk"),
+        Settings { sync: true, .. } if !has_file => Some("`sync` needs a `file` on a disk"),
         Settings { max_size: Some(0), .. } => Some("`max_size` cannot be zero; leave it out for no rotation"),
         Settings { max_size: None, keep: Some(_), .. } => Some("`keep` deletes rotated files, so it needs `max_size`"),
         Settings { keep: Some(time), .. } if time.is_zero() => Some("`keep` cannot be zero; leave it out to keep all"),

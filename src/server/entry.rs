@@ -8,7 +8,7 @@ use serde_json::{Map, Value};
 
 use super::arrival::text;
 use super::scene::Scene;
-use crate::audit::{self, Args, Fields, Object, REDACTED, Record, Serialized, Shown};
+use crate::audit::{self, Args, Fields, Object, REDACTED, Record, Serialized, Shown, unless_secret};
 use crate::caller::{Caller, ScopeUse};
 use crate::config::{Api, Door};
 use crate::gate::{Permit, Routed};
@@ -96,7 +96,7 @@ impl Scene<'_> {
                 args: Args(&args),
                 data: entry.sent.map_or("", |sent| &sent.data),
                 ip_address: text(Some(&facts.address)),
-                user_agent: shorten(text(facts.user_agent.as_ref())),
+                user_agent: unless_secret(shorten(text(facts.user_agent.as_ref()))),
             },
             extra: Details { scene: self, entry, path_has_secret },
         });
@@ -136,7 +136,7 @@ impl audit::Extra for Details<'_> {
         extra.put("caller", known.map(|(api, caller)| Object(|fields| put_caller(fields, caller, api))));
         extra.put_some("restriction", scene.restriction.map(Shown));
         extra.put_some("findings", scene.findings.filter(|_| !self.path_has_secret).map(Serialized));
-        let client_request_id = shorten(text(facts.client_request_id.as_ref()));
+        let client_request_id = unless_secret(shorten(text(facts.client_request_id.as_ref())));
         extra.put_some("client_request_id", Some(client_request_id).filter(|id| !id.is_empty()));
         extra.flag("shadow", entry.permit.is_some_and(Permit::is_waived));
         extra.flag("forward_auth", facts.door == Door::Ingress);

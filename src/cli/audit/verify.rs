@@ -17,7 +17,7 @@ pub(in crate::cli) struct VerifyArgs {
     /// The trail began before the secret was set: accept unkeyed records up to this head (repeatable)
     #[arg(long, value_name = "HASH", value_parser = hash)]
     unkeyed_until: Vec<String>,
-    /// The lines were gathered from standard output or a URL, so chains may begin anywhere and be mixed
+    /// The lines were gathered from standard output or a URL, so chains may begin anywhere, repeat and be mixed
     #[arg(long)]
     collected: bool,
 }
@@ -43,7 +43,12 @@ fn secrets(global: &Global) -> Result<Secrets, Failure> {
         return Ok(Secrets::default());
     }
     let unreadable = || Failure::Failed("the `secret` of `[audit]` cannot be read".into());
-    global.even_if_broken()?.audit.secrets.ok_or_else(unreadable)
+    let secrets = global.even_if_broken()?.audit.secrets.ok_or_else(unreadable)?;
+    if secrets.is_empty() {
+        // A mistake in the config may be what hides the secret.
+        global.review()?;
+    }
+    Ok(secrets)
 }
 
 fn hash(text: &str) -> Result<String, &'static str> {
