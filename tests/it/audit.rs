@@ -61,6 +61,7 @@ fn a_change_is_on_record_before_the_upstream_sees_it() {
     );
     let link = record["extra"].as_object_mut().unwrap().remove("chain").unwrap();
     assert_eq!((&link["seq"], &link["prev"]), (&json!(2), &before["extra"]["chain"]["hash"]));
+    assert!(record["extra"]["caller"].as_object_mut().unwrap().remove("reading").unwrap().is_string());
     let version = lab.project.run(&["check", "--json"]).json()["version"].clone();
     let expected = json!({
         "event": "alert-received", "category": "write", "message": "",

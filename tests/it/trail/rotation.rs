@@ -1,0 +1,156 @@
+//! Rotation by the gateway and by logrotate, and retention.
+
+use std::io::{BufRead, BufReader};
+use std::process::Stdio;
+use std::time::{Duration, SystemTime};
+
+use flate2::write::GzEncoder;
+
+use super::*;
+use crate::support::{Process, eventually, json_reply};
+
+fn make_old(project: &Project, names: &[String]) {
+    for name in names {
+        let then = SystemTime::now() - Duration::from_secs(400 * 24 * 3600);
+        File::open(project.path(name)).unwrap().set_modified(then).unwrap();
+    }
+}
+
+fn rename(project: &Project, from: &str, to: &str) {
+    fs::rename(project.path(from), project.path(to)).unwrap();
+}
+
+#[test]
+fn one_chain_runs_through_all_files_and_restarts_and_none_is_deleted() {
+    let mut lab = lab("max_size = '4KiB'");
+    change(&lab, 10);
+    stop(&mut lab);
+    make_old(&lab.project, &rotated(&lab.project));
+    let project = finish(start_again(lab), 10);
+    assert_eq!(only_chain(&project), (1, 40));
+    assert_eq!(records(&project).iter().map(number).collect::<Vec<_>>(), Vec::from_iter(1..=40));
+
+    let names = rotated(&project);
+    for name in &names {
+        let (size, last) = (project.read(name).len(), lines(&project, name).pop().unwrap().len());
+        assert!((size - last + 1..=size).contains(&4096), "{name} has {size} bytes");
+    }
+    // As a shell expands `audit*`.
+    intact(&project, &format!("audit.history {FILE} {}", names.join(" ")));
+
+    let first_of = |name: &str| number(&serde_json::from_str(&lines(&project, name)[0]).unwrap());
+    let (second, third) = (first_of(&names[1]), first_of(&names[2]));
+    fs::remove_file(project.path(&names[1])).unwrap();
+    assert_eq!(fault(&project, ""), format!("removed {second} {}:1", names[2]));
+    fs::remove_file(project.path(&names[0])).unwrap();
+    assert_eq!(only_chain(&project), (third, 40));
+}
+
+#[test]
+fn a_restart_between_moving_a_file_and_making_the_next_keeps_the_chain() {
+    let mut lab = lab("");
+    change(&lab, 1);
+    stop(&mut lab);
+    rename(&lab.project, FILE, "audit.jsonl.1");
+    fs::remove_dir_all(lab.project.path("audit.history")).unwrap();
+    assert_eq!(only_chain(&finish(start_again(lab), 1)), (1, 4));
+}
+
+#[test]
+fn only_the_gateways_own_old_files_expire_and_that_is_recorded() {
+    let mut lab = lab("max_size = '4KiB'\nkeep = '365d'");
+    change(&lab, 15);
+    stop(&mut lab);
+    let (names, foreign) = (rotated(&lab.project), "audit.jsonl.1".to_owned());
+    lab.project.write(&foreign, "");
+    // The fourth must stay as long as the third does, or there would be a gap.
+    make_old(&lab.project, &[&names[3..4], &names[..2], &[foreign.clone(), FILE.into()]].concat());
+    let last_gone: Value = serde_json::from_str(&lines(&lab.project, &names[1]).pop().unwrap()).unwrap();
+
+    let project = finish(start_again(lab), 0);
+    let left = rotated(&project);
+    assert!(left.starts_with(&[&[foreign], &names[2..]].concat()), "{left:?}");
+    assert_eq!(only_chain(&project), (number(&last_gone) + 1, 32));
+    let expired = run(&project, "audit search --json --event audit-expired").json();
+    assert_eq!([&expired[0]["extra"]["file"], &expired[1]["extra"]["file"]], [&names[0], &names[1]]);
+    assert_eq!(expired[1]["extra"]["last"]["hash"], last_gone["extra"]["chain"]["hash"]);
+}
+
+#[test]
+fn a_file_that_the_collector_has_not_taken_does_not_expire() {
+    let (down, up) = (Mock::answering(|_| json_reply(503, &Value::Null)), Mock::start());
+    let mut lab = lab(&format!("max_size = '4KiB'\nkeep = '1s'\nurl = '{}'", down.url));
+    change(&lab, 10);
+    stop(&mut lab);
+    make_old(&lab.project, &rotated(&lab.project));
+    lab = start_again(lab);
+    stop(&mut lab);
+    assert_eq!(only_chain(&lab.project), (1, 20));
+
+    let oldest = lab.project.path(&rotated(&lab.project)[0]);
+    lab.project.write("scopegate.toml", lab.project.read("scopegate.toml").replace(&down.url, &up.url));
+    let _lab = start_again(lab);
+    eventually("the file expires once it was sent", || !oldest.exists());
+    assert_eq!(number(&serde_json::from_slice(&up.take()[0].body).unwrap()), 1);
+}
+
+#[test]
+fn logrotate_may_move_create_truncate_and_compress_with_or_without_a_signal() {
+    let lab = lab("");
+    let settle = || {
+        let token = lab.signer.scoped("write");
+        lab.record_of(&lab.call("DELETE /alerts/1").bearer(&token).send());
+        lab.upstream.take();
+    };
+    settle();
+    rename(&lab.project, FILE, "audit.jsonl.3");
+    settle();
+    rename(&lab.project, FILE, "audit.jsonl.2");
+    File::options().create(true).append(true).open(lab.project.path(FILE)).unwrap();
+    lab.until("policy-reloaded", || lab.process.signal("HUP"));
+    fs::copy(lab.project.path(FILE), lab.project.path("audit.jsonl-20260101")).unwrap();
+    File::create(lab.project.path(FILE)).unwrap();
+
+    let mut packed = GzEncoder::new(Vec::new(), Default::default());
+    packed.write_all(lab.project.read("audit.jsonl.3").as_bytes()).unwrap();
+    lab.project.write("audit.jsonl.3.gz", packed.finish().unwrap());
+    fs::remove_file(lab.project.path("audit.jsonl.3")).unwrap();
+    let project = finish(lab, 1);
+    assert_eq!((only_chain(&project), lines(&project, FILE).len()), ((1, 7), 2));
+}
+
+#[test]
+fn a_command_that_reads_misses_nothing_when_the_files_move_under_it() {
+    let mut lab = lab("");
+    change(&lab, 200);
+    stop(&mut lab);
+    rename(&lab.project, FILE, "audit.jsonl.1");
+    let project = finish(start_again(lab), 2);
+
+    // The older file is more than a pipe holds, so the command waits inside it.
+    let mut search = project.command(&["audit", "search", "--format", "jsonl"]);
+    let mut search = Process(search.stdout(Stdio::piped()).spawn().unwrap());
+    let mut found = BufReader::new(search.0.stdout.take().unwrap()).lines();
+    found.next().unwrap().unwrap();
+    rename(&project, "audit.jsonl.1", "audit.jsonl.2");
+    rename(&project, FILE, "audit.jsonl.1");
+    project.write(FILE, "");
+    assert_eq!(found.count() + 1, 404);
+}
+
+#[test]
+fn settings_that_cannot_work_are_errors() {
+    for (audit, message) in [
+        ("max_size = '1MiB'", "`max_size` needs a `file`"),
+        ("sync = true", "`sync` needs a `file`"),
+        ("file = 'a'\nmax_size = '0MiB'", "`max_size` cannot be zero"),
+        ("file = 'a'\nkeep = '1d'", "needs `max_size`"),
+        ("file = 'a'\nmax_size = '1MiB'\nkeep = '0s'", "`keep` cannot be zero"),
+        ("file = '/dev/null'\nsync = true", "`sync` needs a `file`"),
+        ("file = '/dev/stderr'\nmax_size = '1MiB'", "`max_size` needs a `file`"),
+        ("bodies = '2MiB'", "1MiB at most"),
+        ("secret = []", "names no secret"),
+    ] {
+        project(&Mock::start(), audit).0.assert_error(&[message]);
+    }
+}
