@@ -13,7 +13,7 @@ use super::{Global, Outcome};
 use crate::audit::Stored;
 use crate::review::{Search, moment};
 
-const COLUMNS: [&str; 14] = [
+const COLUMNS: [&str; 15] = [
     "time",
     "user",
     "api",
@@ -25,6 +25,7 @@ const COLUMNS: [&str; 14] = [
     "url",
     "permission",
     "ids",
+    "filter",
     "reason",
     "address",
     "request_id",
@@ -179,6 +180,7 @@ impl Format {
             if url.is_empty() && self == Self::Table { &record.message } else { url }.into(),
             text(&extra.permission),
             extra.ids.join(" "),
+            extra.filter.map(|filter| filter.get().into()).unwrap_or_default(),
             if extra.reason.is_empty() { &record.message } else { &extra.reason }.to_string(),
             record.request.ip_address.to_string(),
             extra.request_id.to_string(),
@@ -187,7 +189,7 @@ impl Format {
     }
 
     /// Records stream through, so a table's widths are fixed, and a longer text only pushes its row.
-    fn row(self, cells: [String; 14], out: &mut impl Write) -> io::Result<()> {
+    fn row(self, cells: [String; 15], out: &mut impl Write) -> io::Result<()> {
         if self == Self::Csv {
             return write!(out, "{}\r\n", cells.map(|cell| csv_cell(&cell)).join(","));
         }
@@ -199,7 +201,7 @@ impl Format {
 /// A spreadsheet would run a text that starts like a formula, and in some languages it also splits at `;`.
 fn csv_cell(text: &str) -> String {
     let guard = |piece: &str| {
-        let is_formula = piece.trim_start_matches([' ', '"']).starts_with(['=', '+', '-', '@']);
+        let is_formula = piece.trim_start_matches([' ', '"']).starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
         format!("{}{piece}", if is_formula { "'" } else { "" })
     };
     let text: String = plain(text).split_inclusive(';').map(guard).collect();

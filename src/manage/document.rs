@@ -1,9 +1,15 @@
 //! Changes one role's table in the text of a config, and leaves all else as it was written.
 
+use std::sync::LazyLock;
+
 use serde_json::{Map, Value as Json};
-use toml_edit::{Array, DocumentMut, InlineTable, Item, Table, TableLike, Value};
+use toml_edit::{Array, Decor, DocumentMut, InlineTable, Item, Table, TableLike, Value};
 
 use crate::config::ADMIN_API;
+use crate::source::closest;
+
+/// Ends a line that is to be left out. No TOML text holds it.
+const ERASED: &str = "\0";
 
 pub(super) type Fields = Map<String, Json>;
 
@@ -12,6 +18,20 @@ pub(super) fn read(document: &toml::Table, api: &str, role: &str) -> Option<Fiel
     let own = document.get("apis").and_then(|apis| apis.get(api));
     let table = own.or(document.get("admin").filter(|_| api == ADMIN_API))?.get("roles")?.get(role)?;
     serde_json::from_value(serde_json::to_value(table).ok()?).ok()
+}
+
+/// Fails unless a role's table may have this key.
+pub(super) fn check_key(key: &str) -> Result<(), String> {
+    static KEYS: LazyLock<Vec<String>> = LazyLock::new(|| {
+        let schema: Json = serde_json::from_str(include_str!("../../config/scopegate.schema.json")).unwrap_or_default();
+        let keys = schema.pointer("/definitions/role/properties").and_then(Json::as_object);
+        keys.into_iter().flat_map(Map::keys).cloned().collect()
+    });
+    if KEYS.iter().any(|known| known == key) {
+        return Ok(());
+    }
+    let hint = closest(key, KEYS.iter().map(String::as_str)).map(|meant| format!("; did you mean `{meant}`?"));
+    Err(format!("a role has no key `{key}`{}", hint.unwrap_or_default()))
 }
 
 /// Makes the role's table hold `fields`, or removes it.
@@ -25,9 +45,10 @@ pub(super) fn write(text: &str, api: &str, role: &str, fields: Option<&Fields>) 
     };
     let roles = child(owner.ok_or(GONE)?, "roles", true).ok_or(GONE)?;
     match fields {
-        None => drop(roles.as_table_like_mut().ok_or(GONE)?.remove(role)),
+        None => remove(roles, role),
         Some(fields) => {
             let table = child(roles, role, false).ok_or(GONE)?;
+            before.keys().filter(|key| !fields.contains_key(*key)).for_each(|key| remove(table, key));
             update(table.as_table_like_mut().ok_or(GONE)?, &before, fields)?;
             if let Some(inline) =
                 table.as_inline_table_mut().filter(|inline| !inline.is_dotted() && !inline.to_string().contains('\n'))
@@ -36,7 +57,7 @@ pub(super) fn write(text: &str, api: &str, role: &str, fields: Option<&Fields>) 
             }
         }
     }
-    let written = document.to_string();
+    let written: String = document.to_string().split_inclusive('\n').filter(|line| !line.contains(ERASED)).collect();
     // Line ends are kept by the majority, since the editor knows only one kind.
     let is_crlf = text.matches("\r\n").count() * 2 > text.matches('\n').count();
     Ok(if is_crlf { written.replace("\r\n", "\n").replace('\n', "\r\n") } else { written })
@@ -57,8 +78,34 @@ fn child<'a>(parent: &'a mut Item, key: &str, is_implicit: bool) -> Option<&'a m
     Some(parent.as_table_like_mut()?.entry(key).or_insert(new))
 }
 
+/// The editor would take all comments above an entry with it, so the entry stays and its lines are marked.
+fn remove(parent: &mut Item, key: &str) {
+    let has_lines = parent.is_table();
+    let Some(table) = parent.as_table_like_mut() else { return };
+    match table.get_mut(key).filter(|item| has_lines && !item.is_array_of_tables()) {
+        Some(item) => erase(item),
+        None => drop(table.remove(key)),
+    }
+}
+
+/// A table with a header takes the comments in it, and those that touch it from above.
+fn erase(item: &mut Item) {
+    match item {
+        Item::Value(value) => *value = Value::from(0).decorated("", ERASED),
+        Item::Table(table) if table.is_dotted() || table.is_implicit() => {
+            table.iter_mut().for_each(|(_, item)| erase(item))
+        }
+        Item::Table(table) => {
+            let above = table.decor().prefix().and_then(|text| text.as_str()).unwrap_or_default().replace('\r', "");
+            let apart = above.rsplit_once("\n\n").map(|(apart, _)| format!("{apart}\n")).unwrap_or_default();
+            table.clear();
+            *table.decor_mut() = Decor::new(apart, ERASED);
+        }
+        Item::ArrayOfTables(_) | Item::None => *item = Item::None,
+    }
+}
+
 fn update(table: &mut dyn TableLike, before: &Fields, after: &Fields) -> Result<(), String> {
-    before.keys().filter(|key| !after.contains_key(*key)).for_each(|key| _ = table.remove(key));
     for (key, wanted) in after.iter().filter(|(key, wanted)| before.get(*key) != Some(wanted)) {
         let mut new = to_toml(wanted).ok_or_else(|| format!("`{key}` holds a value that no config can"))?;
         match (table.get_mut(key), before.get(key), wanted) {
@@ -85,6 +132,10 @@ fn update_list(list: &mut Array, old: &[Json], wanted: &[Json]) {
     let join = |between: &str, next: String| match between.rsplit_once('\n').filter(|_| between.contains('#')) {
         Some((comments, _)) if next.starts_with(['\r', '\n']) => format!("{comments}{next}"),
         Some((comments, _)) => format!("{comments}\n{next}"),
+        // A comment that followed the element keeps the element's line.
+        None if between.contains('\n') && next.trim_start_matches([' ', '\t']).starts_with('#') => {
+            format!("{between}{}", next.trim_start())
+        }
         None => next,
     };
     for (mut value, json) in list.iter().cloned().zip(old) {
@@ -98,6 +149,7 @@ fn update_list(list: &mut Array, old: &[Json], wanted: &[Json]) {
                 values.push(value);
                 suffix
             }
+            false if suffix.is_empty() && prefix.contains('\n') => prefix,
             false => {
                 join(&prefix, suffix.clone()) + if suffix.contains('\n') || !prefix.contains('#') { "" } else { "\n" }
             }

@@ -2,6 +2,7 @@
 //! then written.
 
 mod document;
+mod holders;
 mod holding;
 mod keys;
 mod roles;
@@ -10,9 +11,10 @@ use std::io;
 
 use serde_json::{Value, json};
 
+pub(crate) use holders::Holders;
 pub(crate) use holding::Giver;
 pub(crate) use keys::{Rights, add_keys, create_key, expiry, file_ledger, ledger, revoke};
-pub(crate) use roles::{Edit, Edited, Holders, RoleView, edit_role, file_lock};
+pub(crate) use roles::{Edit, Edited, RoleView, edit_role, file_lock};
 
 use crate::audit::{Record, Request, Resource, Trail, User};
 use crate::config::Config;
@@ -81,7 +83,9 @@ impl Author<'_> {
             let more =
                 [("policy", json!(config.version)), ("request_id", json!(request_id)), ("source", json!(source))];
             if let Some(extra) = extra.as_object_mut() {
-                extra.extend(more.into_iter().filter(|(_, value)| !value.is_null()).map(|(name, value)| (name.into(), value)));
+                extra.extend(
+                    more.into_iter().filter(|(_, value)| !value.is_null()).map(|(name, value)| (name.into(), value)),
+                );
             }
             let record = Record {
                 user: User { id: name.as_deref(), ..User::default() },

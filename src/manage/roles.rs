@@ -3,13 +3,13 @@
 use std::fs;
 use std::path::Path;
 
-use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde::Serialize;
+use serde_json::json;
 
 use super::document::{self, Fields};
-use super::{Author, Error, holding, keys};
+use super::{Author, Error, Holders, holding, keys};
 use crate::config::{Api, Config, HOLDER_KEYS, spell_role};
-use crate::policy::{Holder, Role};
+use crate::policy::Role;
 use crate::review::{Difference, Shift, diff, pick_api};
 use crate::source::{Files, closest, hex, lock_beside, write_atomically};
 
@@ -25,15 +25,6 @@ pub(crate) enum Edit {
     Remove,
     Assign(Holders),
     Unassign(Holders),
-}
-
-#[derive(Debug, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub(crate) struct Holders {
-    pub(crate) users: Vec<String>,
-    pub(crate) groups: Vec<String>,
-    /// The source whose names these are, if not the API's own.
-    pub(crate) from: Option<String>,
 }
 
 /// A role as an editor sees it.
@@ -117,7 +108,10 @@ pub(crate) fn edit_role(
     let text = document::write(old.source.text(), &api.gate.name, name, fields.as_ref()).map_err(Error::Wrong)?;
     let new = Config::review(path, Files::proposing(path, text.clone()))?;
     let new_api = pick_api(&new, Some(&api.gate.name)).map_err(Error::Wrong)?;
-    edit.check_done(new_api, name)?;
+    if let Edit::Unassign(holders) = edit {
+        holders.check_held(api, name)?;
+        holders.check_gone(new_api, name)?;
+    }
     if let Author::Visitor { caller, .. } = author {
         let takes_away = view.is_some() && !matches!(edit, Edit::Assign(_));
         holding::check_role(api, new_api, name, takes_away, caller).map_err(Error::Beyond)?;
@@ -229,6 +223,9 @@ impl Edit {
             Self::Assign(holders) => holders.apply(&mut fields, true)?,
             Self::Unassign(holders) => holders.apply(&mut fields, false)?,
         }
+        // The loader never sees a key that is taken out, so a mistyped one is caught here.
+        let mut unset = fields.iter().filter(|(_, value)| value.is_null());
+        unset.try_for_each(|(key, _)| document::check_key(key)).map_err(Error::Wrong)?;
         fields.retain(|_, value| !value.is_null());
         let defining = |fields: &Fields| {
             Fields::from_iter(fields.clone().into_iter().filter(|(key, _)| !HOLDER_KEYS.contains(&key.as_str())))
@@ -254,85 +251,4 @@ impl Edit {
         }
         Ok(Some(fields))
     }
-
-    /// A holder whom another file names cannot be taken out here, and must not look as if they were.
-    fn check_done(&self, api: &Api, name: &str) -> Result<(), Error> {
-        let Self::Unassign(holders) = self else { return Ok(()) };
-        let definition = api.gate.policy.definition();
-        let lists = |names: &[String], name: &String| {
-            names.iter().any(|own| own == name || (definition.loose_names && own.eq_ignore_ascii_case(name)))
-        };
-        let stays =
-            definition.assignments.iter().filter(|left| left.role == name && left.from == holders.from).find(|left| {
-                match &left.holder {
-                    Holder::User(user) => lists(&holders.users, user),
-                    Holder::Group(group) => lists(&holders.groups, group),
-                    _ => false,
-                }
-            });
-        stays.map_or(Ok(()), |left| {
-            Err(Error::Locked(format!("{} holds the role through {}; change it there", left.whom(), left.place)))
-        })
-    }
-}
-
-impl Holders {
-    /// The names of one source stand in the role's own table, or in an element of its `holders`.
-    fn apply(&self, fields: &mut Fields, adds: bool) -> Result<(), Error> {
-        if self.users.len() + self.groups.len() == 0
-            || self.users.iter().chain(&self.groups).any(|name| name.trim().is_empty())
-        {
-            return Err(Error::Wrong("name at least one user or group, and no empty one".into()));
-        }
-        if adds && self.users.iter().any(|name| name == "*") {
-            return Err(Error::Wrong(
-                "as a user, `*` would mean every caller; for that, set the role's `everyone`".into(),
-            ));
-        }
-        let is_ours = |table: &Fields| table.get("from").and_then(Value::as_str) == self.from.as_deref();
-        let (mut more, mut is_placed) = (list(fields.get("holders")), false);
-        let before = more.clone();
-        for table in std::iter::once(&mut *fields)
-            .chain(more.iter_mut().filter_map(Value::as_object_mut))
-            .filter(|table| is_ours(table))
-        {
-            if !(adds && is_placed) {
-                self.change(table, adds);
-            }
-            is_placed = true;
-        }
-        if adds && !is_placed {
-            let mut table = Fields::from_iter(self.from.iter().map(|from| ("from".into(), json!(from))));
-            self.change(&mut table, true);
-            more.push(table.into());
-        }
-        if more != before {
-            more.retain(|table| table.as_object().is_none_or(|table| table.keys().any(|key| key != "from")));
-            fields.insert("holders".into(), if more.is_empty() { Value::Null } else { more.into() });
-        }
-        Ok(())
-    }
-
-    fn change(&self, table: &mut Fields, adds: bool) {
-        for (key, names) in [("users", &self.users), ("groups", &self.groups)] {
-            let before = list(table.get(key));
-            let mut after = before.clone();
-            for name in names.iter().map(|name| json!(name)) {
-                match adds {
-                    true => after.extend(Some(name).filter(|name| !after.contains(name))),
-                    false => after.retain(|other| *other != name),
-                }
-            }
-            match after {
-                after if after == before => {}
-                after if after.is_empty() => drop(table.remove(key)),
-                after => drop(table.insert(key.into(), after.into())),
-            }
-        }
-    }
-}
-
-/// Where a list is expected, one value will do.
-fn list(value: Option<&Value>) -> Vec<Value> {
-    value.map(|value| value.as_array().cloned().unwrap_or_else(|| vec![value.clone()])).unwrap_or_default()
 }

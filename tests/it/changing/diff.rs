@@ -90,8 +90,14 @@ fn a_permission_that_counts_only_beside_another_is_a_gain() {
 fn a_route_that_needs_less_is_a_gain_though_no_one_role_is_enough() {
     let route = |needs: &str| format!("routes = {{ match = 'POST /run', require = {needs} }}");
     let (more, less) = (route("['a', 'b', 'c']"), route("['b', 'a']"));
-    assert_eq!(of_api("", &more, &less), ["gain | any credential | POST /run | - | needs a and b and c | needs a and b"]);
-    assert_eq!(of_api("", &less, &more), ["loss | any credential | POST /run | - | needs a and b | needs a and b and c"]);
+    assert_eq!(
+        of_api("", &more, &less),
+        ["gain | any credential | POST /run | - | needs a and b and c | needs a and b"]
+    );
+    assert_eq!(
+        of_api("", &less, &more),
+        ["loss | any credential | POST /run | - | needs a and b | needs a and b and c"]
+    );
     assert_has(
         &of_api("", "routes = { match = 'POST /run', closed = true }", &less),
         "gain | any credential | POST /run | - | no permission counts | needs a and b",
@@ -110,14 +116,17 @@ fn a_limit_that_goes_is_a_gain_and_one_that_comes_may_widen_another() {
         ("rate = '9/s'", "rate = '1/s'", "rate", "9/s"),
         ("max_duration = '9h'", "max_duration = '1h'", "max_duration", "9h"),
     ] {
+        // `max_duration` takes a route that keeps to it.
+        let routes = format!("{ROUTES}{}", if what == "max_duration" { "pack = 'alertmanager'\n" } else { "" });
         let (without, with) =
             ("roles.x = { groups = 'x', grant = [] }", format!("roles.x = {{ groups = 'x', grant = [], {limit} }}"));
-        assert_eq!(of_api(ROUTES, &with, without), [format!("gain | x | {what} | - | {words} | no limit")]);
-        assert_eq!(of_api(ROUTES, without, &with), [format!("loss | x | {what} | - | no limit | {words}")]);
-        let beside_another = format!("{ROUTES}roles.y = {{ groups = 'y', grant = 'read', {narrower} }}");
+        assert_eq!(of_api(&routes, &with, without), [format!("gain | x | {what} | - | {words} | no limit")]);
+        assert_eq!(of_api(&routes, without, &with), [format!("loss | x | {what} | - | no limit | {words}")]);
+        let beside_another = format!("{routes}roles.y = {{ groups = 'y', grant = 'read', {narrower} }}");
         assert_eq!(of_api(&beside_another, without, &with), [format!("mixed | x | {what} | - | no limit | {words}")]);
     }
-    let rows = of_api(ROUTES, "roles.x = { groups = 'x', refuse = 'delete' }", "roles.x = { groups = 'x', grant = [] }");
+    let rows =
+        of_api(ROUTES, "roles.x = { groups = 'x', refuse = 'delete' }", "roles.x = { groups = 'x', grant = [] }");
     assert_eq!(rows, ["gain | x | delete, from any other role | - | refused | not refused"]);
 }
 
@@ -231,7 +240,11 @@ fn a_second_api_shuts_out_the_keys_that_name_none() {
     let one = format!("keys.file = 'keys.toml'\n[apis.a]\naccept = 'keys'\n{ROUTES}");
     let project = Project::new(&one);
     run(&project, "key create --user ann --scope read").ok();
-    let rows = between(&project, &one, &format!("{one}[apis.b]\naccept = 'keys'\nmode = 'shadow'"));
+    let two = format!("{one}[apis.b]\naccept = 'keys'\nmode = 'shadow'");
+    assert!(!between(&project, &one, &two).concat().contains("of ann"), "`key create` names the API");
+
+    project.write("keys.toml", project.read("keys.toml").replace("api = \"a\"", ""));
+    let rows = between(&project, &one, &two);
     assert_has(&rows, "gain | any credential | whatever the policy denies | - | denied | forwarded (shadow mode)");
     assert!(rows.iter().any(|row| row.ends_with("of ann | GET /reports/{id} | - | allowed | denied")), "{rows:#?}");
 }

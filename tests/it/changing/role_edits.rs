@@ -76,6 +76,22 @@ fn every_form_of_table_can_be_edited() {
 }
 
 #[test]
+fn what_is_taken_out_leaves_the_comments_around_it() {
+    let start = "[apis.a]\n# Teams.\n";
+    for (role, command, left) in [
+        ("roles.r.users = [\n  'ann',\n  'bob',\n]\n", "unassign r --user bob", "roles.r.users = [\n  'ann',\n]\n"),
+        ("roles.r.users = [\n  'ann',\n  'bob',\n]\n", "unassign r --user ann", "roles.r.users = [\n  'bob',\n]\n"),
+        ("roles.r = { grant = 'read' } # old\n", "remove r", ""),
+        ("roles.r.grant = [\n  'read',\n]\nroles.r.restrictions.hosts = 'a=b'\n", "remove r", ""),
+        ("roles.r.users = 'ann'\nroles.r.grant = 'read'\n", "unassign r --user ann", "roles.r.grant = 'read'\n"),
+        ("\n[apis.a.roles.r]\ngrant = 'read'\n[apis.a.roles.r.restrictions]\nhosts = 'a=b'\n", "remove r", ""),
+    ] {
+        let end = "\n# Last.\n[apis.a.roles.z]\ngrant = 'read'\n";
+        assert_eq!(edited(&[start, role, end].concat(), command), [start, left, end].concat(), "{role}");
+    }
+}
+
+#[test]
 fn an_edit_that_is_refused_leaves_the_file_as_it_was() {
     let config = format!("{CONFIG}[apis.alerts.roles.child]\nparent = 'viewer'\n");
     let project = Project::new(&config);
@@ -150,7 +166,10 @@ fn an_edit_takes_effect_and_is_recorded_with_its_author() {
     let records = run(&lab.project, "audit search --event role-* --json").json();
     assert_eq!(
         columns(&records, &["event", "user/id", "resource/id", "extra/before/users", "extra/after/users"]),
-        [r#"role-assigned | operator | writer | - | ["jdoe"]"#, r#"role-unassigned | operator | writer | ["jdoe"] | -"#]
+        [
+            r#"role-assigned | operator | writer | - | ["jdoe"]"#,
+            r#"role-unassigned | operator | writer | ["jdoe"] | -"#
+        ]
     );
     run(&lab.project, "audit verify").ok();
 }

@@ -79,7 +79,9 @@ fn closed_routes_stay_closed_in_every_near_spelling() {
 #[test]
 fn the_upstreams_own_key_goes_on_as_it_came() {
     let upstream = Mock::answering(|seen| {
-        let key = json!({ "key": { "key": "k-1", "user": "cron", "scopes": ["read:alerts"], "customer": null } });
+        let key = json!({ "key": {
+            "key": "k-1", "user": "cron", "scopes": ["read:alerts"], "customer": null, "expireTime": "2999-01-01T00:00:00Z",
+        } });
         crate::support::json_reply(200, &if seen.line.starts_with("GET /key/") { key } else { json!({}) })
     });
     let api = "mode = 'shadow'\npack = 'alerta'\nsecret = 'alertas-secret'\naccept = ['idp', 'upstream']";
@@ -122,7 +124,8 @@ fn an_ingress_is_told_no_unless_it_adds_no_credential() {
 #[test]
 fn questions_are_answered_as_if_enforced_and_say_what_the_proxy_does() {
     let project = crate::support::Project::new(&format!("[apis.a]\n{API}"));
-    let (waived, closed) = (run(&project, "explain --user bob GET /alerts"), run(&project, "explain --user bob GET /closed"));
+    let (waived, closed) =
+        (run(&project, "explain --user bob GET /alerts"), run(&project, "explain --user bob GET /closed"));
     assert!(waived.code == 1 && waived.out.contains("the proxy forwards this all the same"), "{waived:?}");
     assert!(closed.code == 1 && closed.out.contains("which enforces this denial"), "{closed:?}");
     assert_eq!(columns(&run(&project, "who GET /alerts --json").json(), &["kind"])[0], "shadow");

@@ -148,10 +148,13 @@ fn two_editors_cannot_overwrite_each_other() {
     let console = Console::new("");
     let (root, version) = (console.token("root"), console.version("reader"));
     let at_once = |edit: &(dyn Fn(usize) -> Reply + Sync)| {
-        std::thread::scope(|scope| [0, 1, 2, 3].map(|at| scope.spawn(move || edit(at).status)).map(|t| t.join().unwrap()))
+        std::thread::scope(|scope| {
+            [0, 1, 2, 3].map(|at| scope.spawn(move || edit(at).status)).map(|t| t.join().unwrap())
+        })
     };
     let put = || console.api(&root, "PUT /apis/a/roles/reader");
-    let statuses = at_once(&|at| put().header("if-match", &version).json(&json!({ "grant": [format!("p{at}")] })).send());
+    let statuses =
+        at_once(&|at| put().header("if-match", &version).json(&json!({ "grant": [format!("p{at}")] })).send());
     let winner = statuses.iter().position(|status| *status == 200).unwrap();
     assert_eq!(statuses.iter().filter(|status| **status == 412).count(), 3, "{statuses:?}");
     assert!(console.config().contains(&format!("\"p{winner}\"")));
@@ -176,8 +179,11 @@ fn what_cannot_be_done_says_why_and_changes_nothing() {
     let (root, before) = (console.token("root"), console.config());
     let new = || console.api(&root, "PUT /apis/a/roles/new");
     expect(&console.patch(&root, "fixed", json!({ "grant": ["write"] })), 409, "protected");
-    expect(&console.patch(&root, "reader", json!({ "parent": "al" })), 422, "unknown role");
+    expect(&console.patch(&root, "reader", json!({ "parent": "al" })), 422, "unknown parent `al`");
     expect(&console.patch(&root, "reader", json!({ "grnat": ["write"] })), 422, "grnat");
+    expect(&console.patch(&root, "reader", json!({ "grnat": null })), 400, "did you mean `grant`");
+    let typo = console.api(&root, "POST /apis/a/roles/all/unassign").json(&json!({ "users": ["rot"] }));
+    expect(&typo.send(), 404, "user rot does not hold");
     expect(&console.assign(&root, "raeder", "jdoe"), 404, "did you mean `reader`");
     expect(&console.assign(&root, "reader", "*"), 400, "every caller");
     expect(&new().header("content-type", "text/plain").body("{}").send(), 415, "application/json");

@@ -27,7 +27,8 @@ fn every_page_has_a_strict_policy_and_shows_outside_text_as_text() {
     const MARKUP: &str = "\"'><img/src=x></textarea><b>";
     let console = Console::new("");
     let (root, markup) = (console.token("root"), encode(MARKUP));
-    let denied = console.call(&format!("GET /alerts/{markup}?q={markup}")).bearer(&console.token(MARKUP)).send();
+    let path = markup.replace("%2F", "/");
+    let denied = console.call(&format!("GET /alerts/{path}?q={markup}")).bearer(&console.token(MARKUP)).send();
     let record = console.record_of(&denied)["id"].as_str().unwrap().to_owned();
     let role = json!({ "description": MARKUP, "grant": [MARKUP], "users": [MARKUP] });
     expect(&console.api(&root, &format!("PUT /apis/a/roles/{markup}")).json(&role).send(), 201, "");
@@ -43,6 +44,7 @@ fn every_page_has_a_strict_policy_and_shows_outside_text_as_text() {
         format!("/access?user={markup}&groups={markup}"),
         format!("/try?path=/alerts/1&user={markup}"),
         "/roles".into(),
+        format!("/audit?since=%60{markup}%60{markup}%60{markup}"),
         format!("/roles?api={markup}"),
         format!("/role?name={markup}"),
         "/keys".into(),
@@ -112,7 +114,8 @@ fn a_change_is_saved_only_under_the_policy_that_its_effect_was_shown_for() {
     let first = browser.submit(console.admin(EDIT), &change);
     expect(&first, 200, "GET /alerts");
     let mut save = |shown: &Reply| {
-        browser.submit(console.admin(EDIT), &[&change[..], &[("save", "1"), ("policy", &field(shown, "policy"))]].concat())
+        browser
+            .submit(console.admin(EDIT), &[&change[..], &[("save", "1"), ("policy", &field(shown, "policy"))]].concat())
     };
     console.edit("grant = ['read']", "grant = ['read', 'write']");
     let second = save(&first);
