@@ -106,8 +106,10 @@ pub(super) fn recent(
 
 fn find(visit: &Visit, query: &Fields) -> Result<Vec<Row>, Problem> {
     let mut rows = Vec::new();
-    recent(visit, &search(query)?, MAX_ROWS, |record, _| rows.push(Row::of(record)))?;
-    Ok(rows)
+    recent(visit, &search(query)?, MAX_ROWS, |record, _| rows.push((record.time, Row::of(record))))?;
+    // Each worker hands in its records in batches, so the trail is only nearly in order of time.
+    rows.sort_by_key(|(time, _)| std::cmp::Reverse(*time));
+    Ok(rows.into_iter().map(|(_, row)| row).collect())
 }
 
 fn detail(visit: &Visit, record: &Stored, line: &[u8]) -> Detail {

@@ -1,6 +1,9 @@
 //! What all pages share. Templates escape every value, so text from records and files stays text.
 
+use std::fmt;
+
 use askama::Template;
+use askama::filters::{Html, HtmlSafe, escape};
 use bytes::Bytes;
 use http::{Response, StatusCode};
 
@@ -91,4 +94,24 @@ fn problem_in(frame: Frame, status: StatusCode, message: &str, request_id: &str)
 /// The choices of a field that names an API, each with whether it is the `chosen` one.
 pub(super) fn api_choices<'a>(visit: &'a Visit, chosen: &str) -> Vec<(&'a str, bool)> {
     visit.config.all_apis().map(|api| (api.gate.name.as_str(), api.gate.name == chosen)).collect()
+}
+
+/// A message, with the names that it sets in backticks shown as code.
+pub(super) struct Prose<'a>(pub(super) &'a str);
+
+impl HtmlSafe for Prose<'_> {}
+
+impl fmt::Display for Prose<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut rest = self.0;
+        while let Some((before, (name, after))) =
+            rest.split_once('`').and_then(|(before, more)| Some((before, more.split_once('`')?)))
+        {
+            let [Ok(before), Ok(name)] = [before, name].map(|text| escape(text, Html));
+            write!(f, "{before}<code class=\"name\">{name}</code>")?;
+            rest = after;
+        }
+        let Ok(rest) = escape(rest, Html);
+        write!(f, "{rest}")
+    }
 }

@@ -19,14 +19,20 @@ impl Browser {
         let (port, folder, mut command) = (free_port(), Project::empty(), program("chromium", "chromedriver"));
         command.arg(format!("--port={port}")).env("HOME", folder.path("")).env("TMPDIR", folder.path(""));
         let driver = Server::start(command, folder, port);
-        // Chromium's sandbox does not run as root. No name resolves, so nothing but loopback is reached.
-        let args = [
+        // No name resolves, so nothing but loopback is reached.
+        let mut args = vec![
             "--headless=new",
-            "--no-sandbox",
             "--disable-gpu",
             "--disable-dev-shm-usage",
+            "--disable-quic",
+            "--no-first-run",
+            "--disable-background-networking",
+            "--disable-component-update",
+            "--disable-sync",
             "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
         ];
+        // Chromium's sandbox does not run as root.
+        args.extend(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
         let wanted = json!({
             "goog:chromeOptions": { "binary": tools().join("chromium/bin/chromium"), "args": args },
             "goog:loggingPrefs": { "browser": "WARNING" },
@@ -42,7 +48,8 @@ impl Browser {
 
     /// The value of a JavaScript expression, or `null` while a page is being replaced.
     pub fn value(&self, expression: &str) -> Value {
-        self.command("execute/sync", json!({ "script": format!("return {expression}"), "args": [] })).unwrap_or_default()
+        self.command("execute/sync", json!({ "script": format!("return {expression}"), "args": [] }))
+            .unwrap_or_default()
     }
 
     /// Waits until a whole page shows these words.
