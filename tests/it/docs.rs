@@ -9,10 +9,10 @@ use crate::support::{Project, data};
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
-struct Page {
+pub struct Page {
     path: PathBuf,
     /// Each fenced block's language and text.
-    blocks: Vec<(String, String)>,
+    pub blocks: Vec<(String, String)>,
     /// All that is outside the blocks.
     prose: String,
 }
@@ -53,8 +53,7 @@ fn commands_print_what_the_manual_shows() {
             } else if let Some(file) = language.strip_prefix("toml ") {
                 project.write(file, text);
             }
-            for example in format!("\n{text}").split("\n$ ").skip(1).filter(|_| language == "console") {
-                let (command, shown) = example.split_once('\n').unwrap_or((example, ""));
+            for (command, shown) in examples(text).filter(|_| language == "console") {
                 let Some(args) = command.strip_prefix("scopegate ") else { continue };
                 let run = project.run(&words(args));
                 // An example that shows no output must succeed.
@@ -102,7 +101,7 @@ fn an_ellipsis_stands_for_anything_and_the_rest_must_be_there() {
 }
 
 impl Page {
-    fn read(path: PathBuf) -> Self {
+    pub fn read(path: PathBuf) -> Self {
         let text = fs::read_to_string(&path).unwrap();
         let parts: Vec<_> = text.split("\n```").collect();
         let block = |part: &&str| part.split_once('\n').map(|(language, text)| (language.into(), text.into()));
@@ -136,13 +135,22 @@ fn listing(folder: &str, extension: &str) -> Vec<PathBuf> {
     paths
 }
 
+/// Each command after a `$ ` in a block, with the output that is shown for it.
+pub fn examples(block: &str) -> impl Iterator<Item = (&str, &str)> {
+    let all = block
+        .split("\n$ ")
+        .enumerate()
+        .filter_map(|(at, text)| if at == 0 { text.strip_prefix("$ ") } else { Some(text) });
+    all.map(|example| example.split_once('\n').unwrap_or((example, "")))
+}
+
 /// Splits at spaces, except between single quotes.
 fn words(line: &str) -> Vec<&str> {
     let parts = line.split('\'').enumerate();
     parts.flat_map(|(at, part)| if at % 2 == 1 { vec![part] } else { part.split_whitespace().collect() }).collect()
 }
 
-fn fits(shown: &str, printed: &str) -> bool {
+pub fn fits(shown: &str, printed: &str) -> bool {
     fn from_here(shown: &str, printed: &str) -> bool {
         let Some((start, shown)) = shown.split_once('…') else { return shown == printed };
         let Some(rest) = printed.strip_prefix(start) else { return false };
