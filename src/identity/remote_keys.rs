@@ -119,11 +119,6 @@ impl RemoteKeySets {
 }
 
 impl RemoteKeys {
-    pub(crate) fn server(&self) -> &Endpoint {
-        let (KeyUrl::Direct(endpoint) | KeyUrl::Discovery(endpoint)) = &self.settings.url;
-        endpoint
-    }
-
     /// The last good keys, unless they are too old to trust.
     pub(super) fn current(&self) -> Option<Arc<KeySet>> {
         let good = self.good.load();
