@@ -130,10 +130,11 @@ enum Failure {
 /// Runs the `scopegate` command with the arguments of this process.
 pub fn main() -> ExitCode {
     let Cli { global, command } = Cli::parse();
-    match command {
-        Command::Serve { log_format } => start_log(Level::INFO, log_format),
-        _ => start_log(Level::WARN, LogFormat::Text),
-    }
+    let (level, log_format) = match command {
+        Command::Serve { log_format } => (Level::INFO, log_format),
+        _ => (Level::WARN, LogFormat::Text),
+    };
+    start_log(level, log_format);
     let outcome = match command {
         Command::Demo(demo) => demo.run(),
         Command::Init(init) => init.run(&global),
@@ -152,12 +153,8 @@ pub fn main() -> ExitCode {
         Command::Key(key) => key.run(&global),
         Command::Explain(explain) => explain.run(&global),
     };
-    match &outcome {
-        Ok(_) => {}
-        Err(Failure::Io(error)) if error.kind() == io::ErrorKind::BrokenPipe => {}
-        Err(Failure::Io(error)) => eprintln!("error: {error}"),
-        Err(Failure::Usage(message) | Failure::Failed(message)) => eprintln!("error: {}", output::plain(message)),
-        Err(Failure::Invalid(report)) => drop(output::diagnostics(report, false, io::stderr())),
+    if let Err(failure) = &outcome {
+        failure.tell(log_format);
     }
     match outcome {
         Ok(true) => ExitCode::SUCCESS,
@@ -191,6 +188,25 @@ impl Global {
         let is_of_use =
             |config: &Config| config.keys_file.is_some() || config.cluster.is_some() || config.audit.file.is_some();
         loaded.draft.filter(|config| is_of_use(config) || !loaded.report.has_errors()).ok_or(loaded.report.into())
+    }
+}
+
+impl Failure {
+    /// Whoever reads a log as JSON also gets the reason for its end in that form.
+    fn tell(&self, format: LogFormat) {
+        let say = |message: String| match format {
+            LogFormat::Text => eprintln!("error: {message}"),
+            LogFormat::Json => tracing::error!("{message}"),
+        };
+        match self {
+            Self::Io(error) if error.kind() == io::ErrorKind::BrokenPipe => {}
+            Self::Io(error) => say(error.to_string()),
+            Self::Usage(message) | Self::Failed(message) => say(output::plain(message)),
+            Self::Invalid(report) => match format {
+                LogFormat::Text => drop(output::diagnostics(report, false, io::stderr())),
+                LogFormat::Json => report.errors().for_each(|error| say(error.to_string())),
+            },
+        }
     }
 }
 
