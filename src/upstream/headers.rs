@@ -139,8 +139,11 @@ pub(crate) fn drop_cookies(headers: &mut HeaderMap, names: &[String]) {
         .into_iter()
         .filter(|line| !is_named(line.split(';').next().unwrap_or_default()))
         .map(|line| (SET_COOKIE, line));
-    for (name, value) in sent.into_iter().chain(set).filter_map(|(name, text)| Some((name, text.try_into().ok()?))) {
-        headers.append(name, value);
+    for (name, text) in sent.into_iter().chain(set) {
+        // As text, a value would have to be ASCII.
+        if let Ok(value) = HeaderValue::from_bytes(text.as_bytes()) {
+            headers.append(name, value);
+        }
     }
 }
 

@@ -87,9 +87,11 @@ fn post(port: u16, path: &str, frame: Vec<u8>) -> (u16, Option<HeaderMap>, Bytes
     let request = Request::post(format!("http://127.0.0.1{path}")).header("content-type", "application/grpc");
     RUNTIME.block_on(async {
         let stream = TokioIo::new(tokio::net::TcpStream::connect(("127.0.0.1", port)).await.unwrap());
-        let (mut sender, connection) = hyper::client::conn::http2::handshake(TokioExecutor::new(), stream).await.unwrap();
+        let (mut sender, connection) =
+            hyper::client::conn::http2::handshake(TokioExecutor::new(), stream).await.unwrap();
         tokio::spawn(connection);
-        let (head, body) = sender.send_request(request.body(Full::<Bytes>::from(frame)).unwrap()).await.unwrap().into_parts();
+        let (head, body) =
+            sender.send_request(request.body(Full::<Bytes>::from(frame)).unwrap()).await.unwrap().into_parts();
         let body = body.collect().await.unwrap();
         (head.status.as_u16(), body.trailers().cloned(), body.to_bytes())
     })
@@ -106,7 +108,9 @@ fn send(port: u16, frame: Vec<u8>) -> Reply {
     };
     let set = answer.headers.into_iter().map(|set| (set.header.key, set.header.value));
     let all = set.chain([(TO_REMOVE.into(), answer.headers_to_remove.join(","))]);
-    let headers = all.map(|(name, value)| (HeaderName::try_from(name).unwrap(), value.parse().unwrap())).collect();
+    let headers = all
+        .map(|(name, value)| (HeaderName::try_from(name).unwrap(), value.into_bytes().try_into().unwrap()))
+        .collect();
     Reply { status: status.try_into().unwrap(), headers, body: answer.body }
 }
 
@@ -148,4 +152,11 @@ fn raw_headers_are_read_and_never_spoil_the_answer() {
     assert_eq!([ask(&[credential]), ask(&[credential, credential])], [200, 401]);
     // The denial repeats the origin, in a field that must be UTF-8.
     assert_eq!(ask(&[("origin", b"https://\xff")]), 401);
+}
+
+#[test]
+fn a_cookie_that_is_not_ascii_stays_when_another_is_removed() {
+    let asked = Asked::new("envoy-grpc", "strip_cookies = 'auth-token'");
+    let reply = asked.ask("GET /public", &[("cookie", "name=zoë; auth-token=1")]);
+    assert_eq!(reply.headers.get("cookie").map(|kept| kept.as_bytes()), Some("name=zoë".as_bytes()));
 }
