@@ -63,23 +63,31 @@ fn envoy_over_grpc() {
 /// No controller runs here, so the Kubernetes forms are held to what the examples that are run do.
 #[test]
 fn the_kubernetes_forms_agree_with_the_examples_that_are_run() {
-    let mut middleware = yaml("kubernetes/traefik.yaml")["spec"].take();
-    let tested = yaml("traefik/routes.yaml")["http"]["middlewares"]["scopegate"].take();
-    middleware["forwardAuth"]["address"] = tested["forwardAuth"]["address"].clone();
-    assert_eq!(middleware, tested);
+    let tested = yaml("traefik/routes.yaml", 0)["http"].take();
+    let [mut asking, no_upgrade, ingress] = [0, 1, 2].map(|at| yaml("kubernetes/traefik.yaml", at));
+    let address = "/forwardAuth/address";
+    *asking["spec"].pointer_mut(address).unwrap() =
+        tested["middlewares"]["scopegate"].pointer(address).unwrap().clone();
+    assert_eq!(json!({ "scopegate": asking["spec"], "no-upgrade": no_upgrade["spec"] }), tested["middlewares"]);
+    let chain =
+        ingress["metadata"]["annotations"]["traefik.ingress.kubernetes.io/router.middlewares"].as_str().unwrap();
+    let chain = chain.replace("monitoring-", "").replace("@kubernetescrd", "");
+    assert_eq!(json!(chain.split(',').collect::<Vec<_>>()), tested["routers"]["prometheus"]["middlewares"]);
 
-    let annotations = yaml("kubernetes/ingress-nginx.yaml")["metadata"]["annotations"].take();
+    let annotations = yaml("kubernetes/ingress-nginx.yaml", 0)["metadata"]["annotations"].take();
     let listed = annotations["nginx.ingress.kubernetes.io/auth-response-headers"].as_str().unwrap();
-    let controllers_own = "X-Request-Id,X-Real-IP,X-Forwarded-For,X-Forwarded-Host,X-Forwarded-Port,X-Forwarded-Proto,X-Forwarded-Scheme";
+    let controllers_own =
+        "X-Request-Id,X-Real-IP,X-Forwarded-For,X-Forwarded-Host,X-Forwarded-Port,X-Forwarded-Proto,X-Forwarded-Scheme";
     let mut covered: Vec<_> = listed.split(',').chain(controllers_own.split(',')).collect();
     let conf = fs::read_to_string(examples().join("nginx/nginx.conf")).unwrap();
     let forwarding = conf.split("location = ").next().unwrap();
-    let mut set: Vec<_> = forwarding.split("proxy_set_header ").skip(1).filter_map(|rest| rest.split(' ').next()).collect();
+    let mut set: Vec<_> =
+        forwarding.split("proxy_set_header ").skip(1).filter_map(|rest| rest.split(' ').next()).collect();
     covered.sort_unstable();
     set.sort_unstable();
     assert_eq!(covered, set);
 
-    let filter = yaml("kubernetes/gateway-api.yaml")["spec"]["rules"][0]["filters"][0]["externalAuth"].take();
+    let filter = yaml("kubernetes/gateway-api.yaml", 0)["spec"]["rules"][0]["filters"][0]["externalAuth"].take();
     assert_eq!([&filter["protocol"], &filter["grpc"]], [&json!("GRPC"), &json!({})]);
 }
 
@@ -100,7 +108,8 @@ impl Setup {
         };
         let files = Project::empty();
         for file in fs::read_dir(folder).unwrap().map(Result::unwrap) {
-            let text: String = fs::read_to_string(file.path()).unwrap().split_inclusive([':', ' ']).map(moved).collect();
+            let text: String =
+                fs::read_to_string(file.path()).unwrap().split_inclusive([':', ' ']).map(moved).collect();
             files.write(file.file_name().to_str().unwrap(), text);
         }
         let _ingress = Server::start(command, files, port);
@@ -114,6 +123,7 @@ impl Setup {
         self.lets_no_forged_identity_through();
         self.lets_nothing_through_that_the_proxy_removes();
         self.forwards_only_the_path_that_was_judged();
+        self.passes_on_no_upgrade_that_could_carry_requests();
 
         self.gateway.process.signal("TERM");
         self.gateway.process.exit_code();
@@ -128,14 +138,16 @@ impl Setup {
             assert!(!format!("{:?}", seen.headers).contains(&self.viewer), "the key reached the upstream");
         }
 
-        let change = self.call(RELOAD).bearer(&self.admin).header("x-forwarded-for", "192.0.2.7").body("a=1");
+        let change = self.call(RELOAD).bearer(&self.admin).header("x-forwarded-for", "198.51.100.7").body("a=1");
         let seen = self.forwarded(change).unwrap();
         assert_eq!((seen.line.as_str(), &seen.body[..]), (RELOAD, &b"a=1"[..]));
         let record = self.gateway.record(|record| record["extra"]["request_id"] == seen.header("x-request-id"));
         assert_eq!([&record["user"]["id"], &record["request"]["method"]], ["root", "POST"]);
-        // The client is on a trusted address here, so an ingress that appends to its header is believed.
-        let appends = self.example == "envoy-http";
-        assert_eq!(record["request"]["ipAddress"], if appends { "192.0.2.7" } else { "127.0.0.1" });
+        // Over HTTP, Envoy appends to the header, and for a client on loopback it writes its own host's address.
+        let chain = seen.header("x-forwarded-for");
+        let appended =
+            chain.rsplit(',').find(|address| *address != "127.0.0.1").filter(|_| self.example == "envoy-http");
+        assert_eq!(record["request"]["ipAddress"], appended.unwrap_or("127.0.0.1"));
 
         for call in [self.call(QUERY), self.call(QUERY).bearer("wrong")] {
             let reply = call.send();
@@ -168,11 +180,14 @@ impl Setup {
             x-auth-request-redirect x-http-method-override x-rewrite-url script-name x-forwarded-prefix x-original-url \
             x-original-uri x-original-method x-forwarded-uri x-forwarded-method x-forwarded-host x-forwarded-proto \
             x-forwarded-port x-forwarded-scheme x-forwarded-server x-real-ip x-request-id forwarded proxy x_api_key";
-        let headers = names.split(' ').map(|name| (name, "forged")).chain([("cookie", "a=1; scopegate_session=forged")]);
+        let headers =
+            names.split(' ').map(|name| (name, "forged")).chain([("cookie", "a=1; scopegate_session=forged")]);
         for (name, value) in headers {
             let call = || self.call(QUERY).bearer(&self.viewer).header(name, value);
             let plain = self.forwarded(call());
-            assert!(plain.is_some() || self.example != "envoy-grpc", "{name} is not removed");
+            if self.example == "envoy-grpc" {
+                assert_eq!(plain.is_none(), ["x_forwarded_user", "x.forwarded.groups"].contains(&name), "{name}");
+            }
             for seen in [plain, self.forwarded(call().header("connection", name))].into_iter().flatten() {
                 assert!(!format!("{:?}", seen.headers).contains("forged"), "{name}: {seen:?}");
             }
@@ -195,6 +210,21 @@ impl Setup {
         for path in ["/-//healthy", "/-/./healthy", "/-/%68ealthy"] {
             let seen = self.forwarded(self.call(&format!("GET {path}")).bearer(&self.viewer));
             assert!(seen.is_none_or(|seen| seen.line == PUBLIC), "{path}");
+        }
+    }
+
+    /// An upstream that agreed to one would take further requests over it, and nobody would be asked about those.
+    fn passes_on_no_upgrade_that_could_carry_requests(&self) {
+        for protocols in
+            [&["h2c"][..], &["H2C"], &["TLS/1.2"], &["websocket, h2c"], &["websocket", "h2c"], &["h2c", "websocket"]]
+        {
+            for connection in ["Upgrade, HTTP2-Settings", "Upgrade"] {
+                let call = self.call(PUBLIC).header("connection", connection).header("http2-settings", "AAMAAABk");
+                let seen =
+                    self.forwarded(protocols.iter().fold(call, |call, protocol| call.header("upgrade", protocol)));
+                let offered = seen.map(|seen| seen.header("upgrade")).unwrap_or_default();
+                assert!(["", "websocket"].contains(&offered.as_str()), "{protocols:?} arrives as {offered}");
+            }
         }
     }
 
@@ -221,8 +251,8 @@ fn examples() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("deploy/ingress")
 }
 
-/// The first document of a file.
-fn yaml(name: &str) -> Value {
+/// One document of a file.
+fn yaml(name: &str, at: usize) -> Value {
     let text = fs::read_to_string(examples().join(name)).unwrap();
-    serde_saphyr::from_str(text.split("\n---\n").next().unwrap()).unwrap()
+    serde_saphyr::from_str(text.split("\n---\n").nth(at).unwrap()).unwrap()
 }

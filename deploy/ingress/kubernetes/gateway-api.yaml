@@ -1,6 +1,6 @@
 # Prometheus behind a Gateway, which asks scopegate about each request.
 # It expects the chart's release `scopegate` in the namespace `monitoring`, with `forwardAuth.enabled`, the dialect
-# `envoy-grpc`, and the controller's pods in `forwardAuth.trustedProxies`.
+# `envoy-grpc`, and the controller's pods in `server.trustedProxies` and `networkPolicy.forwardAuthFrom`.
 # `ExternalAuth` is in the Gateway API's experimental channel only.
 apiVersion: gateway.networking.k8s.io/v1
 kind: HTTPRoute

@@ -1,6 +1,7 @@
 # Prometheus behind ingress-nginx, which asks scopegate about each request.
 # It expects the chart's release `scopegate` in the namespace `monitoring`, with `forwardAuth.enabled`, the dialect
-# `nginx`, and the controller's pods in `forwardAuth.trustedProxies`.
+# `nginx`, and the controller's pods in `server.trustedProxies` and `networkPolicy.forwardAuthFrom`.
+# Nothing here removes `Upgrade`, so the upstream must agree to no upgrade but a WebSocket.
 apiVersion: networking.k8s.io/v1
 kind: Ingress
 metadata:

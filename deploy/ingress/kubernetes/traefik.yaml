@@ -1,6 +1,6 @@
 # Prometheus behind Traefik, which asks scopegate about each request.
 # It expects the chart's release `scopegate` in the namespace `monitoring`, with `forwardAuth.enabled`, the dialect
-# `traefik`, and the controller's pods in `forwardAuth.trustedProxies`.
+# `traefik`, and the controller's pods in `server.trustedProxies` and `networkPolicy.forwardAuthFrom`.
 apiVersion: traefik.io/v1alpha1
 kind: Middleware
 metadata:
@@ -26,13 +26,23 @@ spec:
       - X-Original-Method
       - X-Original-URI
 ---
+# Over an upgraded connection, further requests could pass unasked. The gateway is not shown this header.
+apiVersion: traefik.io/v1alpha1
+kind: Middleware
+metadata:
+  name: no-upgrade
+  namespace: monitoring
+spec:
+  headers:
+    customRequestHeaders: { Upgrade: "" }
+---
 apiVersion: networking.k8s.io/v1
 kind: Ingress
 metadata:
   name: prometheus
   namespace: monitoring
   annotations:
-    traefik.ingress.kubernetes.io/router.middlewares: monitoring-scopegate@kubernetescrd
+    traefik.ingress.kubernetes.io/router.middlewares: monitoring-no-upgrade@kubernetescrd,monitoring-scopegate@kubernetescrd
 spec:
   ingressClassName: traefik
   rules:

@@ -2,8 +2,8 @@ http:
   routers:
     prometheus:
       rule: PathPrefix(`/`)
-      # Put no middleware after this one that changes the path.
-      middlewares: [scopegate]
+      # Put no middleware after these that changes the path.
+      middlewares: [no-upgrade, scopegate]
       service: prometheus
   services:
     prometheus:
@@ -11,6 +11,10 @@ http:
         servers:
           - url: http://127.0.0.1:9090
   middlewares:
+    # Over an upgraded connection, further requests could pass unasked. The gateway is not shown this header.
+    no-upgrade:
+      headers:
+        customRequestHeaders: { Upgrade: "" }
     scopegate:
       forwardAuth:
         address: http://127.0.0.1:9000

@@ -1,6 +1,6 @@
 //! The headers of a request that an ingress forwards. What the proxy would remove is removed, or the request denied.
 
-use http::header::{AUTHORIZATION, CONNECTION, COOKIE};
+use http::header::{AUTHORIZATION, CONNECTION, COOKIE, UPGRADE};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use crate::config::{Api, Dialect};
@@ -49,7 +49,8 @@ pub(super) fn of_allow<'a>(
 
     let apis_own = apis_own(api);
     let names = sent.keys().map(HeaderName::as_str);
-    let unwanted: Vec<_> = names.filter(|name| is_withheld(name, &apis_own) && !answer.contains_key(*name)).collect();
+    let withheld = names.filter(|name| is_withheld(name, &apis_own) && !answer.contains_key(*name));
+    let unwanted: Vec<_> = withheld.chain(offers_tunnel(sent).then_some("upgrade")).collect();
     let cookie = cleaned_cookie(sent, &api.strip_cookies);
     if dialect == Some(Dialect::EnvoyGrpc) {
         answer.extend(cookie.map(|cookie| (COOKIE, cookie)));
@@ -72,6 +73,11 @@ fn posing_as<'a>(identity: &HeaderMap, sent: &'a HeaderMap) -> Option<&'a str> {
         false => resembles(name.as_str()) && !identity.contains_key(*name),
     };
     sent.keys().find(poses).map(HeaderName::as_str)
+}
+
+/// Any upgrade but a WebSocket could carry further requests, about which the ingress would not ask.
+fn offers_tunnel(sent: &HeaderMap) -> bool {
+    sent.get_all(UPGRADE).iter().any(|protocol| !protocol.as_bytes().eq_ignore_ascii_case(b"websocket"))
 }
 
 /// What this API withholds besides. The credential has been taken out already, but no other spelling of its carrier.

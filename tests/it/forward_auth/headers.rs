@@ -71,6 +71,18 @@ fn nothing_may_pass_for_an_identity_header_or_have_it_dropped() {
 }
 
 #[test]
+fn no_upgrade_passes_but_a_websocket() {
+    for dialect in DIALECTS {
+        let asked = Asked::new(dialect, "");
+        let passes = |protocol| {
+            let reply = asked.ask("GET /public", &[("connection", "upgrade"), ("upgrade", protocol)]);
+            reply.status == 200 && !removed(&reply).contains(&"upgrade".into())
+        };
+        assert_eq!(["WebSocket", "h2c", "websocket, h2c"].map(passes), [true, false, false], "{dialect}");
+    }
+}
+
+#[test]
 fn naming_a_header_in_connection_does_not_hide_it() {
     let asked = Asked::with("nginx", "pack = 'alerta'", |config| config);
     let status = |headers| asked.ask_as("read:alerts", "GET /alerts", headers).status;

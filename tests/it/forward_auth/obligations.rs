@@ -37,7 +37,8 @@ fn a_verdict_that_needs_a_filter_or_the_body_is_denied() {
 #[test]
 fn check_names_the_routes_and_roles_that_need_the_proxy() {
     let warnings = |api: &str| {
-        let config = format!("[forward_auth]\nlisten = '127.0.0.1:0'\ndialect = 'nginx'\n[keys]\nfile = 'k'\n[apis.a]\n{api}");
+        let config =
+            format!("[forward_auth]\nlisten = '127.0.0.1:0'\ndialect = 'nginx'\n[keys]\nfile = 'k'\n[apis.a]\n{api}");
         let project = Project::new(&config);
         assert_eq!(project.errors(), [""; 0]);
         project.warnings().into_iter().filter(|warning| warning.contains("forward-auth")).collect::<Vec<_>>()
@@ -63,11 +64,9 @@ fn a_query_is_screened_and_a_route_whose_body_must_be_is_denied() {
     assert_eq!([status("GET /alerts?q=(a)"), status("GET /alerts?q=a)")], [200, 403]);
     assert_eq!([status("PUT /alert/1/tag"), status("POST /alert")], [200, 403]);
 
-    // The manual's way to open it.
-    let manual = include_str!("../../../docs/forward-auth.md");
-    let route = manual.split("[[apis.alerts.routes]]").nth(1).unwrap().split("```").next().unwrap();
-    asked.edit("pack = 'alerta'\n", &format!("pack = 'alerta'\n[[apis.a.routes]]{route}"));
-    assert_eq!([status("POST /alert"), asked.ask_as("read:alerts", "POST /alert", &[]).status], [200, 403]);
+    // A route that changes who may use it keeps the check.
+    asked.edit("pack = 'alerta'\n", "pack = 'alerta'\nroutes = [{ match = 'POST /alert', authenticated = true }]\n");
+    assert!(asked.ask_as("other", "POST /alert", &[]).body.contains("proxy mode"));
 }
 
 #[test]
