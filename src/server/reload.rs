@@ -36,6 +36,15 @@ pub(super) struct Reloader {
     keys: Followed,
     /// Which file had the key file's name at the last poll.
     key_file: Option<FileId>,
+    /// The last poll put off a load.
+    has_waited: bool,
+}
+
+/// What one poll loads.
+#[derive(Clone, Copy, Default)]
+struct Due {
+    config: bool,
+    keys: bool,
 }
 
 /// An inode's number is used again, so its time of birth is part of it.
@@ -55,7 +64,8 @@ impl Reloader {
         let config = config?;
         let (key_files, ledger) = load_keys(&config);
         let (running, key_file) = (fixed(&config.server), file_id(&config));
-        let reloader = Self { path: path.into(), running, config: config_files, keys: key_files, key_file };
+        let reloader =
+            Self { path: path.into(), running, config: config_files, keys: key_files, key_file, has_waited: false };
         let ledger = ledger?;
         let keys = Keys { file: Arc::new(KeyList::new(&ledger)), ..Keys::default() };
         Ok((reloader, Snapshot { config, keys }, ledger))
@@ -68,12 +78,8 @@ impl Reloader {
         let state = Arc::clone(state);
         let follow = move || {
             while let order @ (Ok(_) | Err(RecvTimeoutError::Timeout)) = orders.recv_timeout(POLL_GAP) {
-                // A signal loads whatever is there. The console has just written a file, which needs no time to settle.
-                let (is_forced, is_urgent) = (matches!(order, Ok(None)), order.is_ok());
-                let moved_keys = (self.config.has_changed(is_urgent) || is_forced) && self.reload_config(&state);
-                if (self.keys_have_changed(&state, is_urgent) || is_forced) && !moved_keys {
-                    self.reload_keys(&state);
-                }
+                let due = self.due(&state, order.as_ref().ok());
+                self.reload(&state, due);
                 lock(&state.chronicle).catch_up();
                 state.free_retired();
             }
@@ -81,40 +87,56 @@ impl Reloader {
         std::thread::Builder::new().name("reload".into()).spawn(follow).map(drop)
     }
 
+    fn due(&mut self, state: &State, order: Option<&ReloadOrder>) -> Due {
+        // A signal loads whatever is there. The console has just written a file, which needs no time to settle.
+        let (is_forced, is_urgent) = (matches!(order, Some(None)), order.is_some());
+        let config = self.config.has_changed(is_urgent) || is_forced;
+        let keys = self.keys_have_changed(state, is_urgent) || is_forced;
+        // One swap of a folder can fall between the two looks, so each waits one poll for the other to settle.
+        let is_half_seen = config != keys && self.config.is_behind() && self.keys.is_behind();
+        self.has_waited = is_half_seen && !self.has_waited;
+        if self.has_waited { Due::default() } else { Due { config, keys } }
+    }
+
     /// A key file that is replaced again and again never stands still, and a revocation must not wait for that.
     fn keys_have_changed(&mut self, state: &State, is_urgent: bool) -> bool {
-        let (is_overdue, now) = (self.keys.last_seen != self.keys.loaded, file_id(&state.config()));
+        let (is_overdue, now) = (self.keys.is_behind(), file_id(&state.config()));
         let is_replaced = std::mem::replace(&mut self.key_file, now) != now;
         self.keys.has_changed(is_urgent || (is_overdue && is_replaced))
     }
 
-    /// Returns whether the keys were loaded too, because the config names another key file.
-    fn reload_config(&mut self, state: &State) -> bool {
-        let loaded = self.prepare(state).map_err(|errors| failed(state, "policy", errors));
-        note(state, loaded.as_ref().err(), |reloads| &mut reloads.config_error);
-        let Ok((config, ledger)) = loaded else { return false };
-        if fixed(&config.server) != self.running {
-            tracing::warn!("a new `listen` or `workers` takes effect only at a restart");
+    /// A config and keys that changed together come into force together.
+    fn reload(&mut self, state: &State, due: Due) {
+        let (config, moved_keys) = due.config.then(|| self.next_config(state)).flatten().unzip();
+        let ledger = moved_keys.flatten().or_else(|| due.keys.then(|| self.next_keys(state)).flatten());
+        if config.is_none() && ledger.is_none() {
+            return;
         }
-        let file = ledger.as_ref().map(|ledger| Arc::new(KeyList::new(ledger)));
+        let keys = ledger.map(|ledger| (Arc::new(KeyList::new(&ledger)), ledger));
         let old = state.replace(|snapshot| {
-            snapshot.config = Arc::clone(&config);
-            if let Some(file) = &file {
-                snapshot.keys.file = Arc::clone(file);
+            if let Some(config) = &config {
+                snapshot.config = Arc::clone(config);
+            }
+            if let Some((list, _)) = &keys {
+                snapshot.keys.file = Arc::clone(list);
             }
         });
-        lock(&state.reloads).loaded = jiff::Timestamp::now();
-        lock(&state.chronicle).note_policy(&config);
-
-        let changes = Changes::between(&old.config, &config);
-        let message = format!("reloaded: policy {} is in force; {changes}", config.version);
-        tracing::info!("{message}");
-        let extra = json!({ "policy": config.version, "previous": old.config.version, "changes": changes });
-        state.trail.record_soon(&Record::administrative("policy-reloaded", &message, extra));
-        if let Some((ledger, file)) = ledger.as_ref().zip(file) {
-            record_keys(state, KeyPlace::File, ledger, &old.keys.file, &file);
+        if let Some(config) = config {
+            record_config(state, &old.config, &config);
         }
-        ledger.is_some()
+        if let Some((list, ledger)) = keys {
+            lock(&state.reloads).keys_error = None;
+            record_keys(state, KeyPlace::File, &ledger, &old.keys.file, &list);
+        }
+    }
+
+    fn next_config(&mut self, state: &State) -> Option<(Arc<Config>, Option<Ledger>)> {
+        let loaded = self.prepare(state).map_err(|errors| failed(state, "policy", errors));
+        note(state, loaded.as_ref().err(), |reloads| &mut reloads.config_error);
+        if loaded.as_ref().is_ok_and(|(config, _)| fixed(&config.server) != self.running) {
+            tracing::warn!("a new `listen` or `workers` takes effect only at a restart");
+        }
+        loaded.ok()
     }
 
     /// A new config that can be served, and its keys if they are in another file.
@@ -156,12 +178,13 @@ impl Reloader {
         Err(vec!["the files keep changing while they are read".into()])
     }
 
-    fn reload_keys(&mut self, state: &State) {
+    /// `None` if the key file is as it was, or cannot be used.
+    fn next_keys(&mut self, state: &State) -> Option<Ledger> {
         let config = state.config();
         let (followed, ledger) = load_keys(&config);
         let is_as_loaded = std::mem::replace(&mut self.keys, followed).loaded == self.keys.loaded;
         if is_as_loaded && ledger.is_ok() {
-            return;
+            return None;
         }
         let ledger = match config.keys_file.as_ref().filter(|path| !path.exists()) {
             // To take it for an empty one would lift the revocations that it held.
@@ -170,9 +193,7 @@ impl Reloader {
         };
         let ledger = ledger.map_err(|errors| failed(state, "key list", errors));
         note(state, ledger.as_ref().err(), |reloads| &mut reloads.keys_error);
-        if let Ok(ledger) = ledger {
-            swap_keys(state, KeyPlace::File, &ledger);
-        }
+        ledger.ok()
     }
 }
 
@@ -181,17 +202,12 @@ pub(super) async fn follow_cluster(state: &Arc<State>) {
     let config = state.config();
     let Some(settings) = &config.cluster else { return };
     let shared = Arc::clone(state);
-    state.cluster.poll(settings, move |ledger| swap_keys(&shared, KeyPlace::Shared, &ledger)).await;
-}
-
-fn swap_keys(state: &State, place: KeyPlace, ledger: &Ledger) {
-    let new = Arc::new(KeyList::new(ledger));
-    let mut old = Arc::clone(&new);
-    state.replace(|snapshot| match place {
-        KeyPlace::File => std::mem::swap(&mut snapshot.keys.file, &mut old),
-        KeyPlace::Shared => std::mem::swap(&mut snapshot.keys.shared, &mut old),
-    });
-    record_keys(state, place, ledger, &old, &new);
+    let put_in_force = move |ledger| {
+        let new = Arc::new(KeyList::new(&ledger));
+        let old = shared.replace(|snapshot| snapshot.keys.shared = Arc::clone(&new));
+        record_keys(&shared, KeyPlace::Shared, &ledger, &old.keys.shared, &new);
+    };
+    state.cluster.poll(settings, put_in_force).await;
 }
 
 fn file_id(config: &Config) -> Option<FileId> {
@@ -219,6 +235,10 @@ impl Followed {
         let has_settled = (is_urgent || seen == self.last_seen) && seen != self.loaded;
         self.last_seen = seen;
         has_settled
+    }
+
+    fn is_behind(&self) -> bool {
+        self.last_seen != self.loaded
     }
 
     fn adopt(&mut self, other: Self) {
@@ -258,6 +278,16 @@ fn failed(state: &State, what: &str, errors: Vec<String>) -> String {
     let extra = json!({ "policy": state.config().version, "errors": errors });
     state.trail.record_soon(&Record::administrative("policy-reload-failed", &message, extra));
     errors.join("\n")
+}
+
+fn record_config(state: &State, old: &Config, new: &Arc<Config>) {
+    lock(&state.reloads).loaded = jiff::Timestamp::now();
+    lock(&state.chronicle).note_policy(new);
+    let changes = Changes::between(old, new);
+    let message = format!("reloaded: policy {} is in force; {changes}", new.version);
+    tracing::info!("{message}");
+    let extra = json!({ "policy": new.version, "previous": old.version, "changes": changes });
+    state.trail.record_soon(&Record::administrative("policy-reloaded", &message, extra));
 }
 
 /// A command writes its own records to an audit file. It cannot write to our standard output, so there we do.

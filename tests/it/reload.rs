@@ -1,15 +1,24 @@
 //! A running gateway follows its files.
 
 use std::fs;
+use std::io::Write;
 use std::os::unix::fs::symlink;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use http_body_util::Empty;
+use hyper_util::rt::TokioIo;
 use serde_json::json;
 
-use crate::support::{Gateway, Lab, Mock, Project, Signer};
+use crate::support::{Gateway, Lab, Mock, Project, RUNTIME, Reply, Signer, eventually, self_signed};
 
 fn lab() -> Lab {
     Lab::new(&format!("{}[apis.a.roles.r]\nusers = 'jdoe'\ngrant = 'read'\n", Lab::ROUTES))
+}
+
+/// Points `..data` at the folder `..VERSION`, as the kubelet does.
+fn swap_data(project: &Project, version: usize) {
+    symlink(format!("..{version}"), project.path("..data_tmp")).unwrap();
+    fs::rename(project.path("..data_tmp"), project.path("..data")).unwrap();
 }
 
 #[test]
@@ -36,8 +45,7 @@ fn a_config_map_is_followed_through_three_swaps() {
             &format!("{}roles.r = {{ users = 'user{version}', grant = 'read' }}", Lab::ROUTES),
         );
         project.write(&format!("..{version}/scopegate.toml"), config);
-        symlink(format!("..{version}"), project.path("..data_tmp")).unwrap();
-        fs::rename(project.path("..data_tmp"), project.path("..data")).unwrap();
+        swap_data(project, version);
     };
     swap(project.write("jwks.json", signer.jwks()), 0);
     symlink("..data/scopegate.toml", project.path("scopegate.toml")).unwrap();
@@ -123,7 +131,7 @@ fn reloads_under_load_drop_nothing_and_each_request_has_one_version() {
             let config =
                 lab.project.read("scopegate.toml").replace(&format!("'p{}'", version - 1), &format!("'p{version}'"));
             lab.project.write("scopegate.toml", config);
-            crate::support::eventually("the reload", || lab.log().matches("reloaded: policy").count() == version);
+            eventually("the reload", || lab.log().matches("reloaded: policy").count() == version);
         }
         done.store(true, Ordering::Relaxed);
         clients.map(|client| client.join().unwrap()).iter().sum()
@@ -135,4 +143,141 @@ fn reloads_under_load_drop_nothing_and_each_request_has_one_version() {
         .collect();
     let versions: std::collections::BTreeSet<_> = pairs.iter().map(|(version, _)| version).collect();
     assert!(versions.len() > 1 && versions.len() == pairs.len(), "{pairs:?}");
+}
+
+#[test]
+fn a_file_is_not_loaded_while_it_grows() {
+    let lab = Lab::new(&format!("{}[apis.a.roles.r]\nusers = 'jdoe'\ngrant = '*'\nrefuse = 'write'\n", Lab::ROUTES));
+    let whole = lab.project.read("scopegate.toml");
+    let (start, refusal) = whole.split_at(whole.find("refuse").unwrap());
+    // A busy machine can hold up the writer until the file has stood still, so one clean try is proof enough.
+    eventually("a slow write is never served in part", || {
+        lab.edit("refuse", "# again\nrefuse");
+        let mut file = fs::File::create(lab.project.path("scopegate.toml")).unwrap();
+        file.write_all(start.as_bytes()).unwrap();
+        let mut was_served = false;
+        for _ in 0..40 {
+            file.write_all(b"# more\n").unwrap();
+            std::thread::sleep(std::time::Duration::from_millis(20));
+            was_served |= lab.verdict_for("POST /alerts", json!({})) == 200;
+        }
+        lab.until("policy-reloaded", || file.write_all(refusal.as_bytes()).unwrap());
+        !was_served
+    });
+}
+
+#[test]
+fn a_config_its_keys_and_its_secret_that_are_swapped_together_are_never_mixed() {
+    const KEYS: [&str; 2] = ["the-key-of-even-versions", "the-key-of-odd-versions"];
+    let (project, upstream) = (Project::empty(), Mock::start());
+    // Each key has its right only under the config of the other, so only a mix allows anything.
+    for (version, key) in KEYS.iter().enumerate() {
+        let api = format!(
+            "secret = {{ file = 'secret' }}\nsecret_header = 'x-secret'\n{}\
+             guest_role = 'guest'\nroles.guest.grant = 'read'\nroles.r = {{ users = 'user{}', grant = 'write' }}",
+            Lab::ROUTES,
+            1 - version
+        );
+        let config = format!("..{version}/scopegate.toml");
+        project.write(&config, Lab::config(&format!("{}/{version}", upstream.url), &api));
+        project.write(&format!("..{version}/secret"), version.to_string());
+        project.run_with_input(&["key", "import", "--user", &format!("user{version}"), "--config", &config], key).ok();
+    }
+    swap_data(project.write("jwks.json", Signer::new("k").jwks()), 0);
+    for file in ["scopegate.toml", "keys.toml", "secret"] {
+        symlink(format!("..data/{file}"), project.path(file)).unwrap();
+    }
+    let (gateway, done) = (Gateway::start(project), AtomicBool::new(false));
+    let writes = || KEYS.map(|key| gateway.call("POST /alerts").bearer(key).status());
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            for _ in (0..20_000).take_while(|_| !done.load(Ordering::Relaxed)) {
+                assert!(writes().iter().all(|status| [401, 403].contains(status)));
+                assert_eq!(gateway.call("GET /alerts").status(), 200);
+                let seen = upstream.only();
+                assert_eq!(seen.line, format!("GET /{}/alerts", seen.header("x-secret")));
+            }
+        });
+        for (version, statuses) in [(1, [401, 403]), (0, [403, 401])].repeat(3) {
+            swap_data(&gateway.project, version);
+            eventually("the version is in force", || writes() == statuses);
+        }
+        done.store(true, Ordering::Relaxed);
+    });
+}
+
+#[test]
+fn a_removed_role_or_key_is_refused_on_a_connection_that_stays_open() {
+    let lab = lab();
+    let (token, key) = (lab.signer.token(json!({})), lab.key("--user u --scope read"));
+    let mut sender = RUNTIME.block_on(async {
+        let stream = tokio::net::TcpStream::connect(("127.0.0.1", lab.port)).await.unwrap();
+        let (sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await.unwrap();
+        tokio::spawn(connection);
+        sender
+    });
+    let mut reads = |credential: &str| {
+        let request = http::Request::get("/alerts").header("host", "a");
+        let request = request.header("authorization", format!("Bearer {credential}")).body(Empty::<&[u8]>::new());
+        RUNTIME.block_on(async {
+            sender.ready().await.unwrap();
+            Reply::read(sender.send_request(request.unwrap()).await.unwrap()).await.status
+        })
+    };
+    assert_eq!([reads(&token), reads(&key)], [200, 200]);
+    lab.edit("[apis.a.roles.r]\nusers = 'jdoe'\ngrant = 'read'\n", "");
+    assert_eq!([reads(&token), reads(&key)], [403, 200]);
+    lab.until("keys-reloaded", || _ = lab.project.write("keys.toml", "version = 1"));
+    assert_eq!([reads(&token), reads(&key)], [403, 401]);
+    assert_eq!(lab.upstream.take().len(), 3);
+}
+
+#[test]
+fn a_replaced_authority_is_used_at_once_for_pooled_connections_too() {
+    let ((certificate, key), (other, _)) = (self_signed("localhost"), self_signed("localhost"));
+    let lab = Lab::with(Mock::with_tls(&certificate, &key, &[]), Lab::ROUTES, |config| {
+        config.replace("[audit]", "workers = 1\n[audit]")
+    });
+    lab.project.write("ca.crt", &other);
+    lab.edit("[apis.a]\n", "[apis.a]\nca_file = 'ca.crt'\n");
+    assert_eq!(lab.verdict(lab.call("GET /public")), 502);
+    for (authority, status) in [(&certificate, 200), (&other, 502)] {
+        lab.until("policy-reloaded", || _ = lab.project.write("ca.crt", authority));
+        assert_eq!(lab.verdict(lab.call("GET /public")), status);
+    }
+}
+
+#[test]
+fn a_certificate_is_kept_until_its_successors_key_is_there_too() {
+    let (lab, (old, old_key), (new, new_key)) = (lab(), self_signed("localhost"), self_signed("localhost"));
+    lab.project.write("tls.crt", &old).write("tls.key", old_key);
+    lab.edit("[audit]", "tls = { cert = 'tls.crt', key = 'tls.key' }\n[audit]");
+    let shows = |trusted| RUNTIME.block_on(crate::support::connect_tls(lab.port, trusted, "http/1.1")).is_ok();
+    lab.until("policy-reload-failed", || _ = lab.project.write("tls.crt", &new));
+    assert_eq!([shows(&old), shows(&new)], [true, false]);
+    lab.until("policy-reloaded", || _ = lab.project.write("tls.key", new_key));
+    assert_eq!([shows(&old), shows(&new)], [false, true]);
+}
+
+#[test]
+fn a_replaced_token_file_is_sent_with_the_next_fetch_of_keys() {
+    let (lab, issuer) = (lab(), Mock::start());
+    lab.project.write("token", "one");
+    let fetched = format!("jwks_url = '{}'\nrefresh = '1s'\ntoken_file = 'token'", issuer.url);
+    lab.edit("jwks_file = 'jwks.json'", &fetched);
+    let sends = |token| issuer.take().iter().any(|seen| seen.header("authorization") == format!("Bearer {token}"));
+    eventually("the first token is sent", || sends("one"));
+    lab.project.write("token", "two");
+    eventually("the second token is sent", || sends("two"));
+}
+
+#[test]
+fn the_error_of_a_key_file_ends_when_the_config_names_a_good_one() {
+    let lab = Lab::new("[admin]\nlisten = '127.0.0.1:0'");
+    let is_well = || lab.admin("GET /metrics").send().body.contains("\nscopegate_last_reload_successful 1\n");
+    lab.until("policy-reload-failed", || _ = lab.project.write("keys.toml", "junk"));
+    eventually("the failure shows", || !is_well());
+    lab.project.write("other.toml", "version = 1");
+    lab.edit("keys.toml", "other.toml");
+    eventually("the failure is over", is_well);
 }
