@@ -103,6 +103,9 @@ impl Key {
 pub(super) fn create(config: &Config, rights: manage::Rights) -> Result<(String, KeyRecord), Failure> {
     let (key, record, doubts) = manage::create_key(config, rights, Author::Operator)?;
     warn(&doubts);
+    if manage::ledger(config).is_ok_and(|ledger| ledger.against_user(&record.user).next().is_some()) {
+        warn(&["this key will never work, since its user is revoked; make one after `scopegate revoke lift`".into()]);
+    }
     Ok((key, record))
 }
 

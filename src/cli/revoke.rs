@@ -33,7 +33,7 @@ pub(super) enum Revoke {
         #[arg(long, value_name = "WHEN", value_parser = expiry)]
         until: Option<Timestamp>,
     },
-    /// Let a user in again. Credentials from before the revocation stay refused, and so do those with no time of issue
+    /// Let a user in again. Credentials that were issued until now stay refused, and so do those with no time of issue
     Lift {
         /// The name that `revoke list` shows
         name: String,
@@ -61,6 +61,10 @@ impl Revoke {
             return Err(Failure::Usage("the name is empty".into()));
         };
         changes.iter().try_for_each(|change| manage::revoke(&config, change, None, Author::Operator))?;
+        // Credentials give their time in seconds, so one from the second of the lift would stay refused.
+        while last.lifted.is_some_and(|lifted| lifted.as_second() == Timestamp::now().as_second()) {
+            std::thread::sleep(Duration::from_millis(20));
+        }
         note_if_unrecorded(&config);
         note_if_unfollowed(&config);
         let state = if last.is_lift() { "may use new credentials again" } else { "is revoked" };
@@ -96,17 +100,12 @@ fn id_of_certificate(path: &Path) -> Result<String, String> {
 
 /// Each revocation is lifted by name and time, so that a wrong clock never lets a lift undo a later one.
 fn lifts(config: &Config, name: &str) -> Result<Vec<Revocation>, Failure> {
-    let (ledger, user) = (manage::ledger(config)?, Revoked::User.fold(name));
-    let of_user = ledger.in_force().filter(|one| one.kind == Revoked::User && one.kind.fold(&one.name) == user);
-    let of_user: Vec<_> = of_user.cloned().collect();
-    let Some(latest) = of_user.iter().map(|one| one.at).max() else {
+    let (ledger, lifted) = (manage::ledger(config)?, Some(Timestamp::now()));
+    let lifts: Vec<_> = ledger.against_user(name).map(|one| Revocation { lifted, ..one.clone() }).collect();
+    if lifts.is_empty() {
         return Err(Failure::Failed(format!("the user `{}` is not revoked", output::plain(name))));
-    };
-    // Credentials give their time in seconds, so one from the second of the revocation would stay refused.
-    if latest.as_second() == Timestamp::now().as_second() {
-        std::thread::sleep(Duration::from_secs(1));
     }
-    Ok(of_user.into_iter().map(|one| Revocation { lifted: Some(Timestamp::now()), ..one }).collect())
+    Ok(lifts)
 }
 
 fn list(config: &Config, as_json: bool) -> Result<(), Failure> {

@@ -19,17 +19,19 @@ pub(super) struct Revocations {
 #[derive(Debug, PartialEq)]
 enum Bar {
     Everything,
-    /// Every revocation is lifted, and this is the time of the latest.
+    /// Every revocation is lifted, and this is the time of the latest lift. Whoever stole a login may have gone on
+    /// getting tokens until then.
     IssuedUpTo(Timestamp),
 }
 
 impl Revocations {
     pub(super) fn new(ledger: &Ledger) -> Self {
         let mut all = Self::default();
-        let mut lifts: Vec<_> = ledger.revocations.iter().filter(|revocation| revocation.is_lift()).collect();
-        lifts.sort_by_key(|lift| lift.at);
+        let lifts = ledger.revocations.iter().filter(|revocation| revocation.is_lift());
+        let mut lifts: Vec<_> = lifts.filter_map(|lift| Some((lift, lift.lifted?.max(lift.at)))).collect();
+        lifts.sort_by_key(|(_, time)| *time);
         // Of several for one name, the last counts.
-        let lifts = lifts.into_iter().map(|lift| (lift, Bar::IssuedUpTo(lift.at)));
+        let lifts = lifts.into_iter().map(|(lift, time)| (lift, Bar::IssuedUpTo(time)));
         for (revocation, bar) in lifts.chain(ledger.in_force().map(|revocation| (revocation, Bar::Everything))) {
             let names = match revocation.kind {
                 Revoked::Key => &mut all.keys,
@@ -58,7 +60,7 @@ impl Revocations {
                 (None, _) => return Ok(()),
                 (Some(Bar::Everything), _) => "the user's credentials are revoked",
                 (Some(Bar::IssuedUpTo(at)), Some(issued)) if issued > at.as_second() => return Ok(()),
-                (Some(Bar::IssuedUpTo(_)), Some(_)) => "the credential is from before its user was revoked",
+                (Some(Bar::IssuedUpTo(_)), Some(_)) => "the credential is from before its user's revocation was lifted",
                 (Some(Bar::IssuedUpTo(_)), None) => {
                     "the credential does not say when it was issued, and its user was once revoked"
                 }

@@ -9,6 +9,7 @@ use foldhash::HashMap;
 use jiff::Timestamp;
 use toml_edit::{Array, ArrayOfTables, DocumentMut, Item, value};
 
+use super::ledger::is_long_past;
 use super::{KeyHash, KeyRecord, Ledger, Revocation, Revoked, this_second};
 use crate::filter::Filter;
 use crate::source::toml::{Document, Table};
@@ -93,7 +94,10 @@ fn parse(source: &Arc<Source>, report: &mut Report) -> Ledger {
     if let Some(item) = root.require("version", report)
         && let Some(version) = item.number(report).filter(|version| *version != VERSION)
     {
-        report.error(&item.place(), format!("the key file has version {version}, and this release reads version {VERSION}"));
+        report.error(
+            &item.place(),
+            format!("the key file has version {version}, and this release reads version {VERSION}"),
+        );
         return Ledger::default();
     }
     let tables = root.get("keys").map(|keys| keys.list()).unwrap_or_default();
@@ -142,7 +146,7 @@ impl KeyEdit {
         if revocation.kind != Revoked::Key {
             let until = |table: &toml_edit::Table| table.get("until")?.as_str()?.parse::<Timestamp>().ok();
             return self.change("revocations", |tables| {
-                tables.retain(|table| until(table).is_none_or(|until| until > Timestamp::now()));
+                tables.retain(|table| !until(table).is_some_and(is_long_past));
                 tables.push(revocation.to_table());
             });
         }

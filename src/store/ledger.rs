@@ -4,11 +4,14 @@ use std::borrow::Cow;
 use std::fmt;
 
 use aws_lc_rs::digest::{SHA256, digest};
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use crate::filter::Filter;
 use crate::source::{Place, hex};
+
+/// A token is accepted past its expiry, by its issuer's `leeway` and where a clock is slow.
+const KEPT_PAST_EXPIRY: SignedDuration = SignedDuration::from_hours(24);
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Ledger {
@@ -49,9 +52,9 @@ pub(crate) struct Revocation {
     pub(crate) kind: Revoked,
     pub(crate) name: String,
     pub(crate) at: Timestamp,
-    /// Of a user: lifts the revocation with the same `at`, for credentials that were issued after that.
+    /// Of a user: lifts the revocation with the same `at`, for credentials that are issued after this time.
     pub(crate) lifted: Option<Timestamp>,
-    /// Of a token: from then on it is of no more use, since the credential has expired.
+    /// Of a token: when the credential expires, so that this can be forgotten.
     pub(crate) until: Option<Timestamp>,
 }
 
@@ -70,6 +73,12 @@ impl Ledger {
         let lifted: foldhash::HashSet<_> = lifts.map(|one| (one.kind, one.name.as_str(), one.at)).collect();
         let all = self.revocations.iter().filter(|one| !one.has_lapsed());
         all.filter(move |one| !lifted.contains(&(one.kind, one.name.as_str(), one.at)))
+    }
+
+    /// Those in force that shut out this user.
+    pub(crate) fn against_user(&self, name: &str) -> impl Iterator<Item = &Revocation> {
+        let user = Revoked::User.fold(name);
+        self.in_force().filter(move |one| one.kind == Revoked::User && one.kind.fold(&one.name) == user)
     }
 
     /// Both in one, with each revoked key marked as such.
@@ -96,7 +105,7 @@ impl Revocation {
     }
 
     pub(crate) fn has_lapsed(&self) -> bool {
-        self.kind == Revoked::Token && self.until.is_some_and(|until| until <= Timestamp::now())
+        self.kind == Revoked::Token && self.until.is_some_and(is_long_past)
     }
 }
 
@@ -196,6 +205,11 @@ impl KeyRecord {
             (None, expires) => expires.map_or("never".into(), |expires| format!("{expires:.0}")),
         }
     }
+}
+
+/// Whether nothing accepts a credential with this expiry any more.
+pub(super) fn is_long_past(expiry: Timestamp) -> bool {
+    Timestamp::now().duration_since(expiry) > KEPT_PAST_EXPIRY
 }
 
 pub(crate) fn this_second() -> Timestamp {

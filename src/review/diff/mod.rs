@@ -10,13 +10,12 @@ mod written;
 use std::collections::BTreeSet;
 
 use indexmap::IndexSet;
-use jiff::Timestamp;
 use serde::Serialize;
 
 use super::probes::ANY_CREDENTIAL;
 use crate::config::Config;
 use crate::filter::Reach;
-use crate::store::{Ledger, Revocation, Revoked};
+use crate::store::{Ledger, Revoked};
 
 /// Stands for the API of a setting that is no one API's.
 const ALL_APIS: &str = "all APIs";
@@ -63,15 +62,8 @@ pub(crate) fn diff((old, old_ledger): (&Config, &Ledger), (new, new_ledger): (&C
 
 /// Those of users and tokens. A revoked key shows as all that it loses.
 fn revocations(ledgers: [&Ledger; 2]) -> Vec<Difference> {
-    let now = Timestamp::now();
     let [before, after] = ledgers.map(|ledger| {
-        let is_lifted = |one: &Revocation| {
-            let lifts = |other: &Revocation| other.lifted.is_some() && other.at >= one.at;
-            ledger.revocations.iter().any(|other| (other.kind, &other.name) == (one.kind, &one.name) && lifts(other))
-        };
-        let holds = |one: &&Revocation| one.kind != Revoked::Key && one.until.is_none_or(|until| until > now);
-        let in_force = ledger.revocations.iter().filter(holds);
-        let in_force = in_force.filter(|one| one.kind != Revoked::User || !is_lifted(one));
+        let in_force = ledger.in_force().filter(|one| one.kind != Revoked::Key);
         in_force.map(|one| format!("{} {}", one.kind.as_str(), one.name)).collect::<BTreeSet<_>>()
     });
     let change = |what: &String| {
