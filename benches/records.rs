@@ -43,7 +43,7 @@ fn main() {
     println!("{lines} records of {USERS} users, {} MB in {files} files", bytes / 1_000_000);
     println!("{:44}seconds  peak memory, MB", "command");
     for (command, status) in [
-        ("audit search --user user7 --permission delete", 0),
+        ("audit search --user user0 --permission delete", 0),
         ("audit search --csv", 0),
         ("replay --config next.toml", 1),
         ("suggest", 0),
@@ -88,10 +88,12 @@ fn record(folder: &Path, requests: usize) {
 }
 
 fn ask(stream: &TcpStream, requests: usize) {
-    let (key, expiry) = (EncodingKey::from_secret(SECRET.as_bytes()).unwrap(), jiff::Timestamp::now().as_second() + 7200);
+    let (key, expiry) =
+        (EncodingKey::from_secret(SECRET.as_bytes()).unwrap(), jiff::Timestamp::now().as_second() + 7200);
     let token = |user: usize| {
         let (name, team) = (format!("user{user}"), format!("team{}", user % TEAMS));
-        let claims = json!({ "iss": "https://idp.example", "aud": "bench", "exp": expiry, "sub": name, "groups": [team] });
+        let claims =
+            json!({ "iss": "https://idp.example", "aud": "bench", "exp": expiry, "sub": name, "groups": [team] });
         jsonwebtoken::encode(&Header::default(), &claims, &key).unwrap()
     };
     let (tokens, mut out): (Vec<_>, _) = ((0..USERS).map(token).collect(), BufWriter::new(stream));
@@ -106,7 +108,8 @@ fn ask(stream: &TcpStream, requests: usize) {
 /// The number of records, of bytes and of files.
 fn written(folder: &Path) -> (usize, u64, usize) {
     let entries = fs::read_dir(folder).unwrap().map(Result::unwrap);
-    let files: Vec<_> = entries.filter(|entry| entry.file_name().to_string_lossy().starts_with("audit.jsonl")).collect();
+    let files: Vec<_> =
+        entries.filter(|entry| entry.file_name().to_string_lossy().starts_with("audit.jsonl")).collect();
     let lines = files.iter().map(|file| BufReader::new(File::open(file.path()).unwrap()).lines().count());
     (lines.sum(), files.iter().map(|file| file.metadata().unwrap().len()).sum(), files.len())
 }
@@ -117,7 +120,8 @@ fn measure(folder: &Path, arguments: &str, expected_status: i32) -> (f64, f64) {
     let mut child = scopegate(folder, arguments).spawn().unwrap();
     while child.try_wait().unwrap().is_none() {
         let status = fs::read_to_string(format!("/proc/{}/status", child.id())).unwrap_or_default();
-        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB")?.parse().ok());
+        let peak =
+            status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB")?.parse().ok());
         kilobytes = peak.unwrap_or(kilobytes);
         std::thread::sleep(Duration::from_millis(2));
     }
