@@ -187,7 +187,13 @@ impl Global {
         let loaded = Config::load(&self.config, Purpose::Salvage, &Default::default());
         let is_of_use =
             |config: &Config| config.keys_file.is_some() || config.cluster.is_some() || config.audit.file.is_some();
-        loaded.draft.filter(|config| is_of_use(config) || !loaded.report.has_errors()).ok_or(loaded.report.into())
+        let is_broken = loaded.report.has_errors();
+        let config = loaded.draft.filter(|config| is_of_use(config) || !is_broken).ok_or(loaded.report)?;
+        // The mistake may be in the name of `[cluster]`, and a revocation then misses the other replicas.
+        if is_broken {
+            eprintln!("warning: the config has errors, so only its readable parts are used; see `scopegate check`");
+        }
+        Ok(config)
     }
 }
 

@@ -109,6 +109,12 @@ fn a_count_outlives_a_reload_and_a_new_rate_starts_afresh() {
 }
 
 #[test]
+fn a_rate_holds_in_shadow_mode() {
+    let lab = lab("mode = 'shadow'\nroles.r = { everyone = true, grant = 'read', rate = '2/d' }");
+    assert_eq!(allowance_of(&lab, &json!({})), 2);
+}
+
+#[test]
 fn requests_at_once_get_no_more_than_the_rate() {
     let lab = behind_proxy("workers = 4", "roles.r = { everyone = true, grant = 'read', rate = '25/d' }");
     let token = lab.signer.token(json!({}));

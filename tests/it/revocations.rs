@@ -137,6 +137,7 @@ fn neither_a_broken_config_nor_a_lost_key_file_lets_a_user_back_in() {
     let broken = lab.project.read("scopegate.toml").replace("grant", "gramt");
     lab.until("policy-reload-failed", || _ = lab.project.write("scopegate.toml", broken));
     revoke(&lab, &["user", "jdoe"]);
+    assert!(lab.project.run(&["revoke", "list"]).err.contains("the config has errors"));
     let misspelt = lab.project.read("keys.toml").replace("\"user\"", "\"usr\"");
     lab.until("policy-reload-failed", || _ = lab.project.write("keys.toml", misspelt));
     assert_eq!(reads(&lab, json!({})), 401);
@@ -167,4 +168,15 @@ fn what_would_revoke_nothing_is_refused_and_no_secret_is_written_down() {
 
     let run = Project::new("[apis.a]").run(&["revoke", "user", "jdoe"]);
     assert!(run.code == 1 && run.err.contains("add `[keys]`"), "{run:?}");
+}
+
+#[test]
+fn a_sound_config_gives_no_warning_though_its_secrets_are_not_at_hand() {
+    let project = Project::new(
+        "keys.file = 'keys.toml'\naudit.file = 'audit.jsonl'
+        [jwt.idp]\nissuer = 'https://idp.example'\naudience = 'a'\njwks_file = 'absent.json'
+        [apis.a]\npack = 'alerta'\nupstream = 'http://upstream.example'\nsecret = { env = 'SCOPEGATE_TEST_UNSET' }",
+    );
+    let run = project.run(&["revoke", "user", "jdoe"]);
+    assert_eq!((run.code, run.err.as_str()), (0, ""));
 }
