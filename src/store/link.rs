@@ -9,16 +9,14 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use redis::aio::MultiplexedConnection;
-use redis::io::tcp::TcpSettings;
-use redis::{AsyncConnectionConfig, Cmd, ConnectionInfo, FromRedisValue, RedisError, TlsCertificates};
+use redis::{Cmd, FromRedisValue};
 
 use super::facts::Facts;
+use super::login::{Connection, Login, away};
 use super::{Fact, KeyHash, Ledger};
 use crate::policy::Rate;
 
 pub(crate) const POLL_GAP: Duration = Duration::from_millis(200);
-const TIMEOUT: Duration = Duration::from_secs(2);
 const FOLLOWED_FOR_SECONDS: u64 = 5;
 const PAGE: usize = 1000;
 
@@ -44,18 +42,10 @@ pub(crate) struct ClusterSettings {
     pub(crate) copy: Option<PathBuf>,
 }
 
-/// Where the store is, and how to get in.
-#[derive(Clone)]
-pub(crate) struct Login {
-    client: redis::Client,
-    /// Differs where the URL, the password or the authorities do.
-    digest: KeyHash,
-}
-
 /// One connection to the store. It is never mended: after a failure a new one is opened, which resolves the name again.
 #[derive(Clone)]
 pub(super) struct Link {
-    connection: MultiplexedConnection,
+    connection: Connection,
     prefix: String,
     login: KeyHash,
 }
@@ -78,37 +68,11 @@ pub(super) struct Reading {
     pub(super) is_whole: bool,
 }
 
-impl Login {
-    /// The error never holds the URL.
-    pub(crate) fn new(url: &str, password: Option<&str>, authorities: Option<&str>) -> Result<Self, String> {
-        const FORM: &str = "this is not a URL such as `redis://127.0.0.1:6379` or `rediss://host:6380/0`";
-        // The client takes `#insecure` as leave to believe any certificate.
-        let info: ConnectionInfo = url.trim().parse().ok().filter(|_| !url.contains('#')).ok_or(FORM)?;
-        let mut settings = info.redis_settings().clone().set_skip_set_lib_name();
-        if let Some(password) = password {
-            settings = settings.set_password(password);
-        }
-        let info = info.set_redis_settings(settings).set_tcp_settings(TcpSettings::default().set_nodelay(true));
-        // The client takes the process's default provider.
-        let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
-        let client = match authorities {
-            None => redis::Client::open(info).map_err(|_| FORM)?,
-            Some(pem) => {
-                redis::Client::build_with_tls(info, TlsCertificates { client_tls: None, root_cert: Some(pem.into()) })
-                    .map_err(|error| format!("`ca_file` takes a `rediss://` URL and PEM certificates: {error}"))?
-            }
-        };
-        Ok(Self { client, digest: KeyHash::of(&format!("{:?}", (url, password, authorities))) })
-    }
-}
-
 /// What a command does with the store. Each blocks, and has a connection of its own.
 impl ClusterSettings {
     /// Tells one store from another, as in `127.0.0.1:6379/0/scopegate`. It holds no secret.
     pub(crate) fn name(&self) -> String {
-        let Ok(login) = &self.login else { return self.prefix.clone() };
-        let info = login.client.get_connection_info();
-        format!("{}/{}/{}", info.addr(), info.redis_settings().db(), self.prefix)
+        self.login.as_ref().map_or_else(|_| self.prefix.clone(), |login| format!("{}/{}", login.name(), self.prefix))
     }
 
     pub(crate) fn read_all(&self) -> Result<Ledger, String> {
@@ -142,10 +106,7 @@ impl ClusterSettings {
 impl Link {
     pub(super) async fn open(settings: &ClusterSettings) -> Result<Self, String> {
         let login = settings.login.as_ref()?;
-        let config =
-            AsyncConnectionConfig::new().set_connection_timeout(Some(TIMEOUT)).set_response_timeout(Some(TIMEOUT));
-        let connection = login.client.get_multiplexed_async_connection_with_config(&config).await.map_err(away)?;
-        Ok(Self { connection, prefix: settings.prefix.clone(), login: login.digest })
+        Ok(Self { connection: login.connect().await?, prefix: settings.prefix.clone(), login: login.digest })
     }
 
     pub(super) fn fits(&self, settings: &ClusterSettings) -> bool {
@@ -208,7 +169,7 @@ impl Link {
     }
 
     async fn ask<T: FromRedisValue>(&self, command: Cmd) -> Result<T, String> {
-        command.query_async(&mut self.connection.clone()).await.map_err(away)
+        command.query_async(&mut self.connection.commands.clone()).await.map_err(away)
     }
 }
 
@@ -225,8 +186,4 @@ impl Reading {
         }
         self.cursor = Cursor { length: self.cursor.length + 1, last: Some(entry) };
     }
-}
-
-fn away(error: RedisError) -> String {
-    format!("the shared store cannot be used: {error}")
 }

@@ -6,11 +6,13 @@ mod facts;
 mod key_file;
 mod ledger;
 mod link;
+mod login;
 mod rates;
 
 pub(crate) use cluster::Cluster;
 pub(crate) use facts::Fact;
 pub(crate) use key_file::{KeyEdit, read_keys};
 pub(crate) use ledger::{KeyHash, KeyRecord, Ledger, Revocation, Revoked, this_second};
-pub(crate) use link::{ClusterSettings, Login, POLL_GAP};
+pub(crate) use link::{ClusterSettings, POLL_GAP};
+pub(crate) use login::Login;
 pub(crate) use rates::Rates;

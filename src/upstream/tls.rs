@@ -49,7 +49,7 @@ impl Trust {
         hasher.finish()
     }
 
-    pub(super) fn client_config(&self, protocols: &[&str]) -> Result<Arc<ClientConfig>, rustls::Error> {
+    pub(crate) fn client_config(&self, protocols: &[&str]) -> Result<Arc<ClientConfig>, rustls::Error> {
         static SYSTEM: LazyLock<Arc<Verifier>> =
             LazyLock::new(|| Verifier::new(rustls_native_certs::load_native_certs().certs, Vec::new()));
         let verifier = Arc::clone(self.0.as_ref().unwrap_or_else(|| &SYSTEM));

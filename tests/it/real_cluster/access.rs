@@ -1,10 +1,11 @@
 //! Getting into the store: passwords, access lists and TLS.
 
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
 use serde_json::json;
 
 use super::{Store, all_come_to, good_and_revoked_key, readiness, reads, replica, run, wait_until_store_is};
 use crate::support::real::free_port;
-use crate::support::{Lab, eventually, self_signed};
+use crate::support::{Lab, Project, eventually};
 
 fn assert_is_shut_out(replica: &Lab) {
     wait_until_store_is("away", replica);
@@ -49,23 +50,69 @@ fn the_manuals_access_list_is_enough() {
     assert_eq!([store.ask(&["ACL", "LOG"]), store.ask(&["DBSIZE"])], ["", "0"]);
 }
 
+/// A store that shows this certificate, and its port for TLS.
+fn store_with_tls(certificate: &str, key: &KeyPair) -> (Store, u16) {
+    let (mut store, port) = (Store::stopped(), free_port());
+    store.folder.write("tls.crt", certificate).write("tls.key", key.serialize_pem());
+    let flags = format!("--tls-port {port} --tls-cert-file tls.crt --tls-key-file tls.key --tls-auth-clients no");
+    store.run(&flags.split(' ').chain(["--requirepass", "password"]).collect::<Vec<_>>());
+    (store, port)
+}
+
+fn over_tls(host: &str, port: u16, authority: Option<&str>) -> Lab {
+    let ca_file = authority.map_or("", |_| "ca_file = 'ca.crt'");
+    let table = format!("[cluster]\nredis = 'rediss://{host}:{port}'\npassword = 'password'\n{ca_file}");
+    replica(&table, |project| _ = project.write("ca.crt", authority.unwrap_or_default()))
+}
+
+/// As `openssl req -x509` makes it: an authority, with no host name.
+fn authority() -> CertifiedIssuer<'static, KeyPair> {
+    let mut params = CertificateParams::default();
+    params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap()
+}
+
 #[test]
 #[ignore = "needs Valkey: tests/real/install-valkey.sh"]
 fn over_tls_the_store_is_believed_only_by_its_authority_and_name() {
-    let (mut store, port, (certificate, key)) = (Store::stopped(), free_port(), self_signed("localhost"));
-    store.folder.write("tls.crt", &certificate).write("tls.key", key);
-    let flags = format!("--tls-port {port} --tls-cert-file tls.crt --tls-key-file tls.key --tls-auth-clients no");
-    store.run(&flags.split(' ').chain(["--requirepass", "password"]).collect::<Vec<_>>());
-    let over_tls = |host: &str, more: &str, authority: &str| {
-        let table = format!("[cluster]\nredis = 'rediss://{host}:{port}'\npassword = 'password'\n{more}");
-        replica(&table, |project| _ = project.write("ca.crt", authority))
-    };
-    assert_is_shut_out(&over_tls("localhost", "", ""));
-    assert_is_shut_out(&over_tls("127.0.0.1", "ca_file = 'ca.crt'", &certificate));
-    let all @ [one] = &[over_tls("localhost", "ca_file = 'ca.crt'", &self_signed("localhost").0)];
+    let (signer, key) = (authority(), KeyPair::generate().unwrap());
+    let certificate = CertificateParams::new(["localhost".into()]).unwrap().signed_by(&key, &signer).unwrap();
+    let (_store, port) = store_with_tls(&certificate.pem(), &key);
+    assert_is_shut_out(&over_tls("localhost", port, None));
+    assert_is_shut_out(&over_tls("127.0.0.1", port, Some(&signer.pem())));
+    let all @ [one] = &[over_tls("localhost", port, Some(&authority().pem()))];
     assert_is_shut_out(one);
 
-    one.until("policy-reloaded", || _ = one.project.write("ca.crt", &certificate));
+    one.until("policy-reloaded", || _ = one.project.write("ca.crt", signer.pem()));
     let keys = good_and_revoked_key(all);
     assert_eq!(reads(one, &keys[0]), 200);
+}
+
+#[test]
+#[ignore = "needs Valkey: tests/real/install-valkey.sh"]
+fn a_self_signed_store_is_believed_by_its_exact_certificate_also_after_it_hung() {
+    let own = authority();
+    let (store, port) = store_with_tls(&own.pem(), own.key());
+    let all @ [one] = &[over_tls("127.0.0.1", port, Some(&own.pem()))];
+    wait_until_store_is("up", one);
+    store.signal("STOP");
+    wait_until_store_is("away", one);
+    store.signal("CONT");
+    let keys = good_and_revoked_key(all);
+    assert_eq!(reads(one, &keys[0]), 200);
+}
+
+#[test]
+fn settings_that_would_weaken_tls_or_cannot_work_are_errors_that_show_no_password() {
+    for (table, complaint) in [
+        ("redis = 'rediss://:MARKED@valkey.example/#insecure'", "this is not a URL"),
+        ("redis = 'https://:MARKED@valkey.example'", "this is not a URL"),
+        ("redis = 'redis://:MARKED@valkey.example'\nca_file = 'ca.crt'", "needs a `rediss://` URL"),
+        ("redis = 'redis://valkey.example'\nmax_stale = '500ms'", "1s at least"),
+    ] {
+        let project = Project::new(&format!("[apis.a]\n[cluster]\n{table}"));
+        project.write("ca.crt", authority().pem()).assert_error(&[complaint]);
+        let run = project.run(&["check"]);
+        assert!(!(run.out + &run.err).contains("MARKED"), "{table}");
+    }
 }
