@@ -70,7 +70,9 @@ impl GateLayer {
         let found = rules.0.apis.into_iter().find(|found| found.gate.name == api);
         let found = found.ok_or_else(|| LoadError(format!("the config has no API `{api}`")))?;
         if found.method_header.is_some() || found.route_parameter.is_some() {
-            return Err(LoadError(format!("`{api}` needs the proxy: its requests are not told apart by method and path")));
+            return Err(LoadError(format!(
+                "`{api}` needs the proxy: its requests are not told apart by method and path"
+            )));
         }
         Ok(Self(Arc::new(found)))
     }

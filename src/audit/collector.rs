@@ -171,7 +171,8 @@ async fn post(client: &Client, url: &Endpoint, record: &Linked) -> Result<(), St
     const REFUSALS: [StatusCode; 3] =
         [StatusCode::BAD_REQUEST, StatusCode::PAYLOAD_TOO_LARGE, StatusCode::UNPROCESSABLE_ENTITY];
     let request = Request::post(url.path_and_query()).header("content-type", "application/json");
-    let (status, _) = client.fetch(url, request, record.line.clone()).await.map_err(|error| format!("{url}: {error}"))?;
+    let (status, _) =
+        client.fetch(url, request, record.line.clone()).await.map_err(|error| format!("{url}: {error}"))?;
     if REFUSALS.contains(&status) {
         tracing::error!("{url} refused audit record {} with {status}, so it is not sent again", record.head.seq);
     } else if !status.is_success() {

@@ -86,6 +86,7 @@ impl Json for str {
         if needs_escaping(self.as_bytes()) {
             return Serialized(self).write(out);
         }
+        out.reserve(self.len() + 2);
         out.push(b'"');
         out.extend_from_slice(self.as_bytes());
         out.push(b'"');
@@ -144,9 +145,16 @@ fn close(out: &mut Vec<u8>, bracket: u8) {
     out.push(bracket);
 }
 
-/// It never stops early, so that the compiler can test many bytes at once.
+/// Tests eight bytes at once for a control character, a quote or a backslash. Most texts are too short for vectors.
 fn needs_escaping(text: &[u8]) -> bool {
-    text.iter().fold(false, |found, byte| found | (*byte < b' ') | (*byte == b'"') | (*byte == b'\\'))
+    const ONES: u64 = u64::MAX / 255;
+    let has_below = |word: u64, limit: u8| word.wrapping_sub(ONES * u64::from(limit)) & !word & (ONES << 7) != 0;
+    let has = |word: u64, byte: u8| has_below(word ^ (ONES * u64::from(byte)), 1);
+    let is_special = |word: u64| has_below(word, b' ') | has(word, b'"') | has(word, b'\\');
+    match text.last_chunk() {
+        Some(last) => text.as_chunks().0.iter().chain([last]).any(|word| is_special(u64::from_ne_bytes(*word))),
+        None => text.iter().any(|byte| matches!(byte, ..b' ' | b'"' | b'\\')),
+    }
 }
 
 #[cfg(test)]
@@ -158,7 +166,7 @@ mod tests {
 
     proptest! {
         #[test]
-        fn any_text_is_written_as_serde_writes_it(texts in prop::collection::vec("(?s).*|[\\\\\"\\n,a]*", 0..4)) {
+        fn any_text_is_written_as_serde_writes_it(texts in prop::collection::vec("(?s).*|[ -é]{0,20}[\\\\\"\\x00-\\x20][ -é]{0,20}", 0..4)) {
             let (first, mut out) = (texts.first(), Vec::new());
             Object(|fields| {
                 fields.put("a", texts.as_slice());

@@ -37,9 +37,9 @@ impl Bookmark {
 
     pub(super) fn save(&self, record: Option<&Linked>) -> io::Result<()> {
         let content = record.map(|record| [&record.line[..], b"\n"].concat()).unwrap_or_default();
-        self.make_folder().and_then(|()| write_atomically(&self.path(), &content)).map_err(|error| {
-            io::Error::new(error.kind(), format!("cannot write `{}`: {error}", self.path().display()))
-        })
+        self.make_folder()
+            .and_then(|()| write_atomically(&self.path(), &content))
+            .map_err(|error| io::Error::new(error.kind(), format!("cannot write `{}`: {error}", self.path().display())))
     }
 
     fn named(name: &'static str, settings: &Settings) -> Option<Self> {

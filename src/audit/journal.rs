@@ -12,13 +12,15 @@ use crate::source::lock;
 
 /// How long a record that nobody waits for may wait for others.
 const LINGER: Duration = Duration::from_millis(10);
+/// A larger batch would push the requests' own data out of the processor's cache.
+const BATCH_BYTES: usize = 48 << 10;
 
 #[derive(Debug)]
 pub(crate) struct Journal {
     trail: Arc<Trail>,
     batch: Mutex<Batch>,
     has_records: Notify,
-    has_waiters: Notify,
+    is_due: Notify,
 }
 
 #[derive(Debug, Default)]
@@ -29,7 +31,7 @@ struct Batch {
 
 impl Journal {
     pub(crate) fn new(trail: Arc<Trail>) -> Self {
-        Self { trail, batch: Mutex::default(), has_records: Notify::new(), has_waiters: Notify::new() }
+        Self { trail, batch: Mutex::default(), has_records: Notify::new(), is_due: Notify::new() }
     }
 
     pub(crate) fn trail(&self) -> &Trail {
@@ -38,17 +40,21 @@ impl Journal {
 
     pub(crate) fn record(&self, record: &Record<impl Extra>) {
         let mut batch = lock(&self.batch);
-        if batch.records.is_empty() {
+        let before = batch.records.len();
+        record.write(&mut batch.records);
+        if before == 0 {
             self.has_records.notify_one();
         }
-        record.write(&mut batch.records);
+        if before < BATCH_BYTES && batch.records.len() >= BATCH_BYTES {
+            self.is_due.notify_one();
+        }
     }
 
     /// Whether the last record was handed to the operating system. Nothing may be awaited between that and this.
     pub(crate) async fn is_written(&self) -> bool {
         let (waiter, written) = oneshot::channel();
         lock(&self.batch).waiters.push(waiter);
-        self.has_waiters.notify_one();
+        self.is_due.notify_one();
         written.await.is_ok()
     }
 
@@ -56,7 +62,7 @@ impl Journal {
     pub(crate) async fn keep_flushing(&self) {
         loop {
             self.has_records.notified().await;
-            let _ = timeout(LINGER, self.has_waiters.notified()).await;
+            let _ = timeout(LINGER, self.is_due.notified()).await;
             // The other requests that are ready to run join the batch.
             tokio::task::yield_now().await;
             let Batch { records, waiters } = self.take();
@@ -81,7 +87,7 @@ impl Journal {
 
     fn take(&self) -> Batch {
         let mut batch = lock(&self.batch);
-        let records = Vec::with_capacity(batch.records.len().min(256 << 10));
+        let records = Vec::with_capacity((2 * batch.records.len()).min(3 * BATCH_BYTES));
         std::mem::replace(&mut batch, Batch { records, waiters: Vec::new() })
     }
 }

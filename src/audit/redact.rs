@@ -6,7 +6,7 @@ use percent_encoding::percent_decode_str;
 use serde_json::Value;
 
 use crate::identity::KEY_PREFIX;
-use crate::route::{Matched, Route, read_parameters};
+use crate::route::{Matched, Route, read_parameters, split_segments};
 use crate::source::is_secret_name;
 
 pub(crate) const REDACTED: &str = "[redacted]";
@@ -182,7 +182,7 @@ pub(crate) fn unless_secret(text: &str) -> &str {
 }
 
 fn cut(path: &str, out: &mut String, mut is_secret: impl FnMut(usize, &str) -> bool) {
-    for (depth, segment) in path.split('/').skip(1).enumerate() {
+    for (depth, segment) in split_segments(path).skip(1).enumerate() {
         out.push('/');
         if is_secret(depth, segment) {
             return out.push_str(REDACTED);

@@ -70,7 +70,10 @@ impl Writer {
             for order in first.into_iter().chain(orders.try_iter().take(MAX_ORDERS_AT_ONCE)) {
                 match order {
                     Order::Write(records, receipt) => {
-                        self.unwritten.extend_from_slice(&records);
+                        match self.unwritten.is_empty() {
+                            true => self.unwritten = records,
+                            false => self.unwritten.extend_from_slice(&records),
+                        }
                         receipts.extend(receipt);
                     }
                     Order::Switch(new) => self.switch(new.0, new.1),

@@ -101,7 +101,8 @@ impl Api {
 
         let mut api = Self::new(name, (definition, routes, habits), sources, accepted, &mut loader.report);
         (api.gate.carried_column, api.upstream) = (carried_column.map(String::from), upstream.map(Arc::new));
-        (api.imported_secret, api.imported_audience, api.pack_source) = (imported_secret, imported_audience, pack_source);
+        (api.imported_secret, api.imported_audience, api.pack_source) =
+            (imported_secret, imported_audience, pack_source);
         api.has_import = has_import;
         api.read_serving(&mut table, offered, loader);
         table.finish(&mut loader.report);

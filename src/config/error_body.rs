@@ -50,12 +50,14 @@ impl ErrorBody {
 fn fill(template: &str, status: StatusCode, message: &str, request_id: &str) -> String {
     let title = status.canonical_reason().unwrap_or_default();
     let fields = [("status}", status.as_str()), ("title}", title), ("message}", message), ("request_id}", request_id)];
-    let mut pieces = template.split('{');
-    let mut body = pieces.next().unwrap_or_default().to_owned();
+    let (mut body, mut pieces) = (String::with_capacity(template.len() + 128), template.split('{'));
+    body.extend(pieces.next());
     for piece in pieces {
-        match fields.iter().find_map(|(name, value)| Some((Value::from(*value).to_string(), piece.strip_prefix(name)?)))
-        {
-            Some((quoted, rest)) => body.extend([quoted.get(1..quoted.len() - 1).unwrap_or_default(), rest]),
+        match fields.iter().find_map(|(name, value)| Some((value, piece.strip_prefix(name)?))) {
+            Some((value, rest)) => {
+                let quoted = serde_json::to_string(value).unwrap_or_default();
+                body.extend([quoted.get(1..quoted.len().saturating_sub(1)).unwrap_or_default(), rest]);
+            }
             None => body.extend(["{", piece]),
         }
     }

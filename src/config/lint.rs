@@ -304,9 +304,8 @@ fn side_doors(api: &Api, report: &mut Report) {
         let is_named = definition.assignments.iter().any(|assignment| assignment.from.as_ref() == Some(&source.value));
         // These bring no roles or scopes and get no default role, so they have only what the policy gives them.
         let brings_rights = source.value != CERTIFICATES && !api.accepted.is_token_review(source);
-        let asks_nothing = |route: &Route| {
-            matches!(&route.access, Access::Guarded { all, any } if all.is_empty() && any.is_empty())
-        };
+        let asks_nothing =
+            |route: &Route| matches!(&route.access, Access::Guarded { all, any } if all.is_empty() && any.is_empty());
         let is_open = definition.assignments.iter().any(is_for_everyone) || api.gate.routes.iter().any(asks_nothing);
         if let Some(role) = limited.filter(|_| brings_rights || is_open) {
             report

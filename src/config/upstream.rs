@@ -117,7 +117,10 @@ pub(super) fn read(
 fn time_limit(table: &mut Table, key: &'static str, loader: &mut Loader) -> Option<Duration> {
     let limit = loader.duration(table, key)?;
     if limit.is_zero() {
-        loader.report.error(&table.get(key)?.place(), format!("`{key}` cannot be zero")).help("for no limit, write `365d`");
+        loader
+            .report
+            .error(&table.get(key)?.place(), format!("`{key}` cannot be zero"))
+            .help("for no limit, write `365d`");
     }
     Some(limit)
 }

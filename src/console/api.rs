@@ -109,7 +109,9 @@ fn change(visit: &Visit, edit: Edit) -> Served {
             return Err(Problem(StatusCode::PRECONDITION_REQUIRED, "send the role's `version` in `If-Match`".into()));
         }
     };
-    let edited = visit.as_author(|author| edit_role(&visit.config.path, (Some(&api.gate.name), name), &edit, expected, saves, author))?;
+    let edited = visit.as_author(|author| {
+        edit_role(&visit.config.path, (Some(&api.gate.name), name), &edit, expected, saves, author)
+    })?;
     if saves {
         visit.state.reload_now();
     }

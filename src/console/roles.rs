@@ -116,9 +116,11 @@ fn edit_of(form: &Fields, view: Option<&RoleView>) -> Result<Edit, Problem> {
     match form.get("action") {
         "set" => changes(form, view).map(Edit::Set),
         "remove" => Ok(Edit::Remove),
-        "assign" => {
-            Ok(Edit::Assign(Holders { users: form.lines("user"), groups: form.lines("group"), from: form.optional("from") }))
-        }
+        "assign" => Ok(Edit::Assign(Holders {
+            users: form.lines("user"),
+            groups: form.lines("group"),
+            from: form.optional("from"),
+        })),
         _ => Err(Problem::wrong("the form names no action")),
     }
 }

@@ -32,7 +32,8 @@ pub fn filter(input: &[u8]) {
     let reach = filter.bind(caller);
     let reread = printed.parse::<Filter>().unwrap().bind(caller);
     // An audit record holds the bound filter as text, so no name may turn into syntax there.
-    let recorded = reach.filter().map_or(Reach::Everything, |bound| bound.to_string().parse::<Filter>().unwrap().bind(None));
+    let recorded =
+        reach.filter().map_or(Reach::Everything, |bound| bound.to_string().parse::<Filter>().unwrap().bind(None));
     let opposite = Filter::Not(Box::new(filter.clone())).bind(caller);
     for object in objects(&filter, name) {
         let admits = |reach: &Reach| reach.admits(&object, &Columns::default());

@@ -103,7 +103,7 @@ impl<'a> Routed<'a> {
     }
 
     /// The resource on which the route's permissions are asked, if the path alone gives it and its place in the tree.
-    pub(crate) fn resource(&self) -> Option<String> {
-        self.resource.clone()
+    pub(crate) fn resource(&self) -> Option<&str> {
+        self.resource.as_deref()
     }
 }

@@ -47,19 +47,19 @@ pub(crate) fn decide<'a>(
         return Err(Denial::Anonymous);
     }
 
-    let resource = findings.and_then(|found| found.resource.clone()).or_else(|| request.resource());
+    let resource = findings.and_then(|found| found.resource.as_deref()).or_else(|| request.resource());
     let parent = findings.and_then(|found| found.parent.as_deref());
     let is_anywhere = resource.is_none() && findings.is_none() && route.traits.finds() == Finds::Resource;
     let ask = |needed: &'a str, resource: Option<&str>, parent: Option<&str>| {
         let question = Question { permission: needed, resource, parent };
         let answer = match request.resource() {
             _ if is_anywhere => standing.ask_anywhere(needed),
-            Some(by_path) if resource == Some(&by_path) => standing.ask_as_spelled(question),
+            Some(by_path) if resource == Some(by_path) => standing.ask_as_spelled(question),
             _ => standing.ask(question),
         };
         answer.map_err(|cause| Denial::Lacks { needed, resource: resource.map(String::from), cause })
     };
-    let own = all.iter().map(|needed| ask(needed, resource.as_deref(), parent));
+    let own = all.iter().map(|needed| ask(needed, resource, parent));
     let checks = findings.into_iter().flat_map(|found| &found.checks);
     for allowed in
         own.chain(checks.map(|check| ask(&check.permission, check.resource.as_deref(), check.parent.as_deref())))
@@ -69,8 +69,8 @@ pub(crate) fn decide<'a>(
         permit.reach = permit.reach.and(allowed.reach);
     }
     if let Some((first, others)) = any.split_first() {
-        let mut others = others.iter().filter_map(|needed| ask(needed, resource.as_deref(), parent).ok());
-        let allowed = ask(first, resource.as_deref(), parent).or_else(|denial| others.next().ok_or(denial))?;
+        let mut others = others.iter().filter_map(|needed| ask(needed, resource, parent).ok());
+        let allowed = ask(first, resource, parent).or_else(|denial| others.next().ok_or(denial))?;
         permit.bases.push(allowed.basis);
         permit.reach = permit.reach.and(Reach::any([allowed.reach].into_iter().chain(others.map(|other| other.reach))));
     }
@@ -181,11 +181,7 @@ impl fmt::Display for Permit<'_> {
             return f.write_str(reason);
         }
         let Some((first, others)) = self.bases.split_first() else {
-            return f.write_str(if self.request.is_public() {
-                PUBLIC
-            } else {
-                "the route needs only a credential"
-            });
+            return f.write_str(if self.request.is_public() { PUBLIC } else { "the route needs only a credential" });
         };
         first.fmt(f)?;
         let is_new = |(basis, before): &(&Basis, &Basis)| !basis.is_same_rule(before);

@@ -89,10 +89,10 @@ impl Accepted {
                 None => Err(AuthError::Invalid("this API does not accept client certificates")),
             }),
             _ => {
-                let secret = credential.secret();
-                let is_token = credential.is_bearer() && !secret.starts_with(KEY_PREFIX);
+                let secret = credential.secret_bytes();
+                let is_token = credential.is_bearer() && !secret.starts_with(KEY_PREFIX.as_bytes());
                 let cached = is_token.then(|| means.tokens.get(self.issuers_id, secret, &self.issuers)).flatten();
-                cached.map(Ok).or_else(|| means.keys.identify(secret, self.keys.as_ref()))
+                cached.map(Ok).or_else(|| means.keys.identify(credential.secret(), self.keys.as_ref()))
             }
         }
     }
@@ -117,11 +117,15 @@ impl Accepted {
     /// A token that names an accepted issuer is that issuer's to judge, and is never shown to another server.
     async fn verify(&self, credential: &Credential, means: Means<'_>) -> Outcome {
         let secret = credential.secret();
-        let named = credential.is_bearer().then(|| jwt::claimed_issuer(secret)).flatten();
-        if let Some(named) = &named
+        let attempt = credential.is_bearer().then(|| means.tokens.attempt(self.issuers_id, secret, &self.issuers));
+        if let Some(error) = attempt.and_then(|attempt| means.tokens.refusal(attempt)) {
+            return Err(error);
+        }
+        let named = attempt.and_then(|_| jwt::claimed_issuer(secret));
+        if let Some((named, attempt)) = named.as_ref().zip(attempt)
             && let Some(outcome) = self.check_signature(secret, named, means).await
         {
-            return outcome;
+            return outcome.inspect_err(|error| means.tokens.note_refusal(attempt, error));
         }
 
         let may_see = |inquirer: &&Arc<Inquirer>| credential.is_bearer() && inquirer.may_see(secret, named.as_deref());

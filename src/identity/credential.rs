@@ -102,14 +102,15 @@ impl Credential {
     fn from_authorization((name, value): (HeaderName, HeaderValue)) -> Result<Self, AuthError> {
         const UNKNOWN: AuthError =
             AuthError::Invalid("`Authorization` must be `Bearer`, `Key` or `Basic`, and a credential");
-        let text = str::from_utf8(value.as_bytes()).map_err(|_| UNKNOWN)?;
-        let (scheme, rest) = text.split_once(' ').ok_or(UNKNOWN)?;
-        let rest = rest.trim_start();
-        let form = if scheme.eq_ignore_ascii_case("bearer") {
-            Form::Bearer(text.len() - rest.len())
-        } else if scheme.eq_ignore_ascii_case("key") {
-            Form::Key(rest.into())
-        } else if scheme.eq_ignore_ascii_case("basic") {
+        let whole = value.as_bytes();
+        let (scheme, rest) = whole.split_at(memchr::memchr(b' ', whole).ok_or(UNKNOWN)?);
+        let rest = rest.trim_ascii_start();
+        let text = || str::from_utf8(rest).map_err(|_| UNKNOWN);
+        let form = if scheme.eq_ignore_ascii_case(b"bearer") && (rest.is_ascii() || text().is_ok()) {
+            Form::Bearer(whole.len() - rest.len())
+        } else if scheme.eq_ignore_ascii_case(b"key") {
+            Form::Key(text()?.into())
+        } else if scheme.eq_ignore_ascii_case(b"basic") {
             let pair = STANDARD.decode(rest).ok().and_then(|pair| String::from_utf8(pair).ok()).ok_or(UNKNOWN)?;
             let (user, password) = pair.split_once(':').ok_or(UNKNOWN)?;
             Form::Password { user: user.into(), password: password.into() }
@@ -121,12 +122,16 @@ impl Credential {
 
     /// The token, key or password.
     pub(crate) fn secret(&self) -> &str {
+        str::from_utf8(self.secret_bytes()).unwrap_or_default()
+    }
+
+    pub(super) fn secret_bytes(&self) -> &[u8] {
         match (&self.form, &self.header) {
-            (Form::Bearer(start), Some((_, value))) => {
-                value.as_bytes().get(*start..).and_then(|rest| str::from_utf8(rest).ok()).unwrap_or_default()
+            (Form::Bearer(start), Some((_, value))) => value.as_bytes().get(*start..).unwrap_or_default(),
+            (Form::Bearer(_), None) | (Form::Session(_) | Form::Certificate(_), _) => b"",
+            (Form::Key(secret) | Form::Carried(secret) | Form::Password { password: secret, .. }, _) => {
+                secret.as_bytes()
             }
-            (Form::Bearer(_), None) | (Form::Session(_) | Form::Certificate(_), _) => "",
-            (Form::Key(secret) | Form::Carried(secret) | Form::Password { password: secret, .. }, _) => secret,
         }
     }
 

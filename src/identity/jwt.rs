@@ -79,7 +79,7 @@ impl Issuer {
         }
     }
 
-    fn current_keys(&self) -> Option<Arc<KeySet>> {
+    pub(super) fn current_keys(&self) -> Option<Arc<KeySet>> {
         match &self.keys {
             KeySource::Fixed(keys) => Some(Arc::clone(keys)),
             KeySource::Remote(remote) => remote.current(),

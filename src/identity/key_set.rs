@@ -1,5 +1,6 @@
 //! The keys with which an issuer's tokens are checked.
 
+use std::hash::{Hash, Hasher};
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
@@ -100,6 +101,12 @@ impl KeySet {
 
     pub(super) fn contains(&self, fingerprint: &Fingerprint) -> bool {
         self.keys.iter().any(|key| key.fingerprint == *fingerprint)
+    }
+}
+
+impl Hash for KeySet {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.keys.iter().for_each(|key| key.fingerprint.hash(state));
     }
 }
 

@@ -109,7 +109,9 @@ fn store_revocation(config: &Config, revocation: &Revocation) -> Result<Option<S
         (Ok(()), Some(Err(error))) => {
             Ok(Some(format!("the change is in the shared store, but must also be made in the key file: {error}")))
         }
-        (Err(error), Some(Ok(()))) => Ok(Some(format!("the change is in the key file, but not in the shared store: {error}"))),
+        (Err(error), Some(Ok(()))) => {
+            Ok(Some(format!("the change is in the key file, but not in the shared store: {error}")))
+        }
         (Err(error), None | Some(Err(_))) => Err(Error::Failed(error)),
     }
 }

@@ -55,7 +55,7 @@ impl Holders {
 
     /// The assignments to a domain, in whichever case they spell it.
     pub(super) fn of_domain(&self, caller: &Caller) -> &[Entry] {
-        let domain = caller.domain().filter(|_| !self.domains.is_empty());
+        let domain = if self.domains.is_empty() { None } else { caller.domain() };
         domain
             .and_then(|domain| self.domains.get(&*key(domain.trim().trim_end_matches('.'), true)))
             .map_or(&[], |entries| entries)
@@ -72,8 +72,8 @@ fn key(name: &str, loose: bool) -> Cow<'_, str> {
 }
 
 fn user_key(name: &str, loose: bool) -> Cow<'_, str> {
-    match name.split_once('\\') {
-        Some((domain, local)) if loose => format!("{local}@{domain}").to_ascii_lowercase().into(),
-        _ => key(name, loose),
+    match loose.then(|| name.split_once('\\')).flatten() {
+        Some((domain, local)) => format!("{local}@{domain}").to_ascii_lowercase().into(),
+        None => key(name, loose),
     }
 }

@@ -204,7 +204,8 @@ impl Question {
             .chain(findings.into_iter().flat_map(|found| &found.checks).map(|check| &check.permission))
             .cloned()
             .collect();
-        let resource = findings.and_then(|found| found.resource.clone()).or_else(|| request.resource());
+        let resource =
+            findings.and_then(|found| found.resource.clone()).or_else(|| request.resource().map(String::from));
         (Answer { route, permissions, resource, ..answer }, reach)
     }
 
@@ -262,8 +263,9 @@ fn later_checks(route: &Route, reach: &Reach, standing: &Standing) -> Vec<String
         _ => None,
     };
     let hooks = route.traits.handler.into_iter().chain(dialect);
-    let mut checks: Vec<_> =
-        hooks.map(|hook| format!("the pack's check `{}` reads the request, and may still refuse it", hook.name)).collect();
+    let mut checks: Vec<_> = hooks
+        .map(|hook| format!("the pack's check `{}` reads the request, and may still refuse it", hook.name))
+        .collect();
     if route.traits.handler.and_then(|hook| products::handler(hook.name)).is_some_and(|found| found.limits_duration) {
         let limit = standing.max_duration().map(policy::spell_duration);
         checks.extend(limit.map(|limit| format!("it may last {limit} at most")));

@@ -146,8 +146,5 @@ fn is_read_otherwise(identity: &Identity, api: &Api) -> bool {
 fn identity(record: &Stored) -> Option<Option<Identity>> {
     let Some(caller) = record.extra.caller else { return Some(None) };
     let identity: Identity = serde_json::from_str(caller.get()).ok()?;
-    Some(Some(Identity {
-        scope_use: identity.scope_use.filter(|scope_use| *scope_use != ScopeUse::Limit),
-        ..identity
-    }))
+    Some(Some(Identity { scope_use: identity.scope_use.filter(|scope_use| *scope_use != ScopeUse::Limit), ..identity }))
 }

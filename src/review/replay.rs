@@ -133,8 +133,9 @@ fn turn(record: &Stored, asked: &Asked, request: Option<&Routed>) -> Result<Opti
     };
     let policy = &api.gate.policy;
     let is_guarded = request.route().is_some_and(|route| matches!(route.access, Access::Guarded { .. }));
-    let lacks_a_claim =
-        |caller: &Caller| caller.is_token() && policy.claims_read().iter().any(|name| !caller.claims.contains_key(name));
+    let lacks_a_claim = |caller: &Caller| {
+        caller.is_token() && policy.claims_read().iter().any(|name| !caller.claims.contains_key(name))
+    };
     if is_guarded && caller.is_some_and(lacks_a_claim) {
         return Err("this config reads a claim that was not recorded");
     }

@@ -206,7 +206,7 @@ type Needed<'a> = Vec<(&'a str, Option<String>, Option<&'a str>)>;
 /// Each permission with its resource and that one's parent. `None` for a closed route.
 fn needed<'a>(request: &Routed<'a>, findings: Option<&'a Findings>, standing: &Standing<'a>) -> Option<Needed<'a>> {
     let Access::Guarded { all, any } = &request.route()?.access else { return None };
-    let resource = findings.and_then(|found| found.resource.clone()).or_else(|| request.resource());
+    let resource = findings.and_then(|found| found.resource.clone()).or_else(|| request.resource().map(String::from));
     let parent = findings.and_then(|found| found.parent.as_deref());
     let one = any
         .iter()

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use http::Method;
 
-pub(crate) use path::{CanonicalPath, PathError, bare};
+pub(crate) use path::{CanonicalPath, PathError, bare, split_segments};
 pub(crate) use pattern::{Methods, Params, Pattern};
 pub(crate) use query::{encode, read_parameters, spell_parameters};
 pub(crate) use restriction::{

@@ -49,7 +49,7 @@ impl<'a> CanonicalPath<'a> {
                 _ => {}
             }
         }
-        let mut segments = inner.split('/').peekable();
+        let mut segments = split_segments(inner).peekable();
         while let Some(segment) = segments.next() {
             let decoded = match is_plain {
                 true => Cow::Borrowed(segment),
@@ -110,7 +110,7 @@ impl<'a> CanonicalPath<'a> {
             let is_plain = !path.contains('%');
             let decode =
                 move |raw| if is_plain { Cow::Borrowed(raw) } else { percent_decode_str(raw).decode_utf8_lossy() };
-            path.split('/').skip(1).map(decode)
+            split_segments(path).skip(1).map(decode)
         }
         match &self.0 {
             Cow::Borrowed(path) => split(path).collect(),
@@ -127,6 +127,12 @@ impl<'a> CanonicalPath<'a> {
 pub(crate) fn bare(segment: &str) -> &str {
     let name = segment.split(';').next().unwrap_or_default();
     name.trim_start().trim_end_matches(|last: char| last == '.' || last.is_whitespace())
+}
+
+/// A search for one `char` takes longer to set up than a segment takes to read.
+#[expect(clippy::manual_pattern_char_comparison)]
+pub(crate) fn split_segments(path: &str) -> impl Iterator<Item = &str> {
+    path.split(|c| c == '/')
 }
 
 fn is_dots(segment: &str) -> bool {

@@ -42,6 +42,7 @@ pub(super) struct Arrival {
 }
 
 /// What is kept of a request after its headers and body have gone to the upstream.
+#[derive(Clone)]
 pub(super) struct Facts {
     /// Always the gateway's own, so that no client can make its records look like another's.
     pub(super) id: HeaderValue,

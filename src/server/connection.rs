@@ -7,13 +7,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto;
-use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
+use tower::Service;
 
 use super::activity::{Activity, Socket};
 use super::arrival::{MAX_HEAD_BYTES, Peer};
@@ -81,7 +82,9 @@ async fn serve(
         .max_header_list_size(MAX_HEAD_BYTES as u32)
         .max_concurrent_streams(MAX_STREAMS)
         .keep_alive_interval(patience);
-    let service = TowerToHyperService::new(Way::new(Arc::clone(&worker), peer, Arc::clone(&activity)));
+    let way = Way::new(Arc::clone(&worker), peer, Arc::clone(&activity));
+    // The way is always ready.
+    let service = service_fn(move |request| way.clone().call(request));
     let mut connection = pin!(builder.serve_connection_with_upgrades(TokioIo::new(io), service));
     let grace = tokio::select! {
         biased;

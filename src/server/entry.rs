@@ -71,9 +71,9 @@ impl Scene<'_> {
             args.clear();
         }
 
-        let found = self.findings.and_then(|findings| findings.resource.clone());
+        let found = self.findings.and_then(|findings| findings.resource.as_deref());
         let resource = found.or_else(|| self.request?.resource());
-        let named = resource.as_deref().or_else(|| matched?.params.last().map(AsRef::as_ref));
+        let named = resource.or_else(|| matched?.params.last().map(AsRef::as_ref));
         let named = named.filter(|id| !id.is_empty()).map(|id| if path_has_secret { REDACTED } else { shorten(id) });
         let is_of_a_credential = entry.is_session || entry.event == "authentication-failed";
         self.worker.journal.record(&Record {

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex, mpsc};
+use std::sync::{Arc, Mutex, Weak, mpsc};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -77,6 +77,7 @@ pub(super) struct Worker {
     pub(super) journal: Journal,
     pub(super) counts: Arc<Mutex<Counts>>,
     pub(super) stopping: watch::Sender<bool>,
+    pub(super) in_use: Mutex<Weak<Arc<Snapshot>>>,
 }
 
 impl State {
@@ -203,6 +204,16 @@ impl State {
 }
 
 impl Worker {
+    /// The one in force. Requests count their uses of it on their own worker, so that cores share no counter.
+    pub(super) fn snapshot(&self) -> Arc<Arc<Snapshot>> {
+        let (newest, mut in_use) = (self.state.snapshot.load(), lock(&self.in_use));
+        in_use.upgrade().filter(|held| Arc::ptr_eq(&**held, &newest)).unwrap_or_else(|| {
+            let held = Arc::new(Arc::clone(&newest));
+            *in_use = Arc::downgrade(&held);
+            held
+        })
+    }
+
     /// Resolves once the gateway has begun to stop.
     pub(super) async fn stopping(&self) {
         let _ = self.stopping.subscribe().wait_for(|stopping| *stopping).await;

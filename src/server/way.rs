@@ -50,27 +50,33 @@ impl tower::Service<Request<Incoming>> for Way {
     fn call(&mut self, request: Request<Incoming>) -> Self::Future {
         let shared = Arc::clone(&self.0);
         shared.2.note_version(request.version());
-        Box::pin(async move {
-            let (worker, peer, activity) = &*shared;
-            let (busy, snapshot) = (Busy::new(activity), worker.state.snapshot.load_full());
-            let response = match peer.door {
-                Door::Proxy | Door::Admin => {
-                    respond(worker, &snapshot, Arrival::new(request, peer, &snapshot.config.server)).await
-                }
-                Door::Ingress => {
-                    let is_call = ingress::is_call(&request, &snapshot.config.server);
-                    let arrival = Box::pin(ingress::read(request, peer, &snapshot.config.server)).await;
-                    let answer = Box::pin(respond(worker, &snapshot, arrival)).await;
-                    if is_call { envoy::word(answer) } else { answer }
-                }
-            };
-            Ok(response.map(|body| busy.hand_over(body)))
+        if shared.1.door == Door::Ingress {
+            return in_place(|| async move {
+                let (worker, peer, activity) = &*shared;
+                let (busy, snapshot) = (Busy::new(activity), worker.snapshot());
+                let is_call = ingress::is_call(&request, &snapshot.config.server);
+                let mut arrival = ingress::read(request, peer, &snapshot.config.server).await;
+                let answer = respond(worker, &snapshot, &mut arrival).await;
+                Ok(if is_call { envoy::word(answer) } else { answer }.map(|body| busy.hand_over(body)))
+            });
+        }
+        let snapshot = shared.0.snapshot();
+        let mut arrival = Arrival::new(request, &shared.1, &snapshot.config.server);
+        in_place(|| async move {
+            let (worker, _, activity) = &*shared;
+            let busy = Busy::new(activity);
+            Ok(respond(worker, &snapshot, &mut arrival).await.map(|body| busy.hand_over(body)))
         })
     }
 }
 
-async fn respond(worker: &Arc<Worker>, snapshot: &Snapshot, mut arrival: Arrival) -> Response<Body> {
-    let Arrival { facts, draft, upgrade, fault } = &mut arrival;
+/// As `Box::pin`, which would copy a request's several kilobytes of state, nearly all still unset, from the stack.
+fn in_place<F>(make: impl FnOnce() -> F) -> Pin<Box<F>> {
+    Box::into_pin(Box::write(Box::new_uninit(), make()))
+}
+
+async fn respond(worker: &Arc<Worker>, snapshot: &Snapshot, arrival: &mut Arrival) -> Response<Body> {
+    let Arrival { facts, draft, upgrade, fault } = arrival;
     let head = match fault.take() {
         Some(refusal) => Err((None, refusal)),
         None => read_head(snapshot, facts, draft).await,
@@ -80,16 +86,12 @@ async fn respond(worker: &Arc<Worker>, snapshot: &Snapshot, mut arrival: Arrival
         Ok(()) => pass(scene, draft).await,
         Err(unrouted) => Err(scene.refuse_unrouted(unrouted)),
     };
-    let id = facts.id.clone();
     let mut response = match outcome {
         Ok(Outcome::Done(response)) => response,
-        Ok(Outcome::Long(long)) => {
-            let upgrade = upgrade.take();
-            stream::open(Arc::clone(worker), arrival.facts, *long, upgrade)
-        }
+        Ok(Outcome::Long(long)) => stream::open(Arc::clone(worker), facts.clone(), *long, upgrade.take()),
         Err(refused) => *refused,
     };
-    response.headers_mut().insert(X_REQUEST_ID, id);
+    response.headers_mut().insert(X_REQUEST_ID, facts.id.clone());
     *response.version_mut() = http::Version::default();
     response
 }

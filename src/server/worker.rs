@@ -1,7 +1,7 @@
 //! One thread that serves connections.
 
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -34,6 +34,7 @@ impl WorkerHandle {
             client: Client::default(),
             journal: Journal::new(Arc::clone(&state.trail)),
             counts: state.tally.for_worker(),
+            in_use: Mutex::default(),
             stopping: watch::Sender::new(false),
         });
         let thread = std::thread::Builder::new().name("worker".into()).spawn(move || {

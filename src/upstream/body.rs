@@ -19,7 +19,7 @@ pub(crate) enum Outgoing {
     Empty,
     Whole(Bytes),
     /// A client's body, passed on as it comes.
-    Streamed(Stream),
+    Streamed(Box<Stream>),
 }
 
 #[derive(Debug)]
@@ -65,7 +65,7 @@ impl From<Incoming> for Outgoing {
     fn from(body: Incoming) -> Self {
         match body.is_end_stream() {
             true => Self::Empty,
-            false => Self::Streamed(Stream { ahead: Bytes::new(), rest: body, progress: Arc::default() }),
+            false => Self::Streamed(Box::new(Stream { ahead: Bytes::new(), rest: body, progress: Arc::default() })),
         }
     }
 }
@@ -80,9 +80,11 @@ impl Body for Outgoing {
             Self::Whole(bytes) => {
                 Some(std::mem::take(bytes)).filter(|bytes| !bytes.is_empty()).map(|bytes| Ok(Frame::data(bytes)))
             }
-            Self::Streamed(Stream { ahead, .. }) if !ahead.is_empty() => Some(Ok(Frame::data(std::mem::take(ahead)))),
-            Self::Streamed(Stream { rest, progress, .. }) => {
-                let (frame, mut progress) = (Pin::new(rest).poll_frame(cx), lock(progress));
+            Self::Streamed(stream) if !stream.ahead.is_empty() => {
+                Some(Ok(Frame::data(std::mem::take(&mut stream.ahead))))
+            }
+            Self::Streamed(stream) => {
+                let (frame, mut progress) = (Pin::new(&mut stream.rest).poll_frame(cx), lock(&stream.progress));
                 progress.awaits_client = frame.is_pending();
                 let frame = ready!(frame);
                 progress.last_moved = Some(Instant::now());

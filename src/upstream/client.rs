@@ -7,11 +7,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use foldhash::HashMap;
+use futures_util::future::Either;
 use http::header::{HOST, TRANSFER_ENCODING, UPGRADE};
 use http::{HeaderValue, Method, Request, Response, StatusCode, Uri};
 use http_body_util::{BodyExt, Limited};
 use hyper::body::{Body, Frame, Incoming, SizeHint};
-use hyper::client::conn::{http1, http2};
+use hyper::client::conn::{TrySendError, http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpStream, lookup_host};
@@ -111,17 +112,24 @@ impl Client {
                 // Boxed, because the state of a TLS handshake would otherwise be part of every request's future.
                 false => Box::pin(self.connect(member, needs_http1)).await.map_err(|error| failure = error).ok(),
             };
-            if let Some(connection) = connection {
-                let spare = read.then(|| copy(&request)).flatten();
-                (request, failure) = match (self.exchange(member, connection, request).await, spare) {
-                    (Ok(response), _) => return Ok(response),
-                    (Err((error, Some(unsent))), _) => (unsent, error.into()),
-                    (Err((error, None)), Some(spare)) if !error.is_parse() => (spare, error.into()),
-                    (Err((error, None)), _) => return Err(error.into()),
-                };
-            } else if !is_pooled && members.len() > 1 && member.mark_down() {
-                tracing::warn!("{member} is passed over for a while: {failure}");
-            }
+            let Some(mut connection) = connection else {
+                if !is_pooled && members.len() > 1 && member.mark_down() {
+                    tracing::warn!("{member} is passed over for a while: {failure}");
+                }
+                continue;
+            };
+            let spare = read.then(|| copy(&request)).flatten();
+            let mut error = match connection.send(member, request).await {
+                Ok(response) => {
+                    let lease = connection.is_http1().then(|| (self.clone(), member.pool, connection));
+                    return Ok(response.map(|body| Reply { body, lease }));
+                }
+                Err(error) => error,
+            };
+            let again = error.take_message().or(spare.filter(|_| !error.error().is_parse()));
+            failure = error.into_error().into();
+            let Some(again) = again else { break };
+            request = again;
         }
         Err(failure)
     }
@@ -177,26 +185,6 @@ impl Client {
         });
     }
 
-    /// On failure, also returns the request if none of it was sent.
-    async fn exchange(
-        &self,
-        endpoint: &Endpoint,
-        mut connection: Connection,
-        mut request: Request<Outgoing>,
-    ) -> Result<Response<Reply>, (hyper::Error, Option<Request<Outgoing>>)> {
-        address(&mut request, endpoint, matches!(connection.sender, Sender::Http2(_)));
-        let (result, lease) = match &mut connection.sender {
-            Sender::Http1(sender) => {
-                (sender.try_send_request(request).await, Some((self.clone(), endpoint.pool, connection)))
-            }
-            Sender::Http2(sender) => (sender.try_send_request(request).await, None),
-        };
-        result.map(|response| response.map(|body| Reply { body, lease })).map_err(|mut error| {
-            let unsent = error.take_message();
-            (error.into_error(), unsent)
-        })
-    }
-
     async fn connect(&self, endpoint: &Endpoint, needs_http1: bool) -> Result<Connection, UpstreamError> {
         let connecting = timeout(CONNECT_TIMEOUT, connect(endpoint, needs_http1, self.turn(!endpoint.pool)));
         let sender = connecting.await.map_err(|_| UpstreamError::Connect(std::io::ErrorKind::TimedOut.into()))??;
@@ -244,6 +232,23 @@ impl Client {
 }
 
 impl Connection {
+    /// The error holds the request if none of it was sent.
+    fn send(
+        &mut self,
+        endpoint: &Endpoint,
+        mut request: Request<Outgoing>,
+    ) -> impl Future<Output = Result<Response<Incoming>, TrySendError<Request<Outgoing>>>> {
+        address(&mut request, endpoint, !self.is_http1());
+        match &mut self.sender {
+            Sender::Http1(sender) => Either::Left(sender.try_send_request(request)),
+            Sender::Http2(sender) => Either::Right(sender.try_send_request(request)),
+        }
+    }
+
+    fn is_http1(&self) -> bool {
+        matches!(self.sender, Sender::Http1(_))
+    }
+
     /// Another handle on a connection that takes many requests at once.
     fn share(&self) -> Option<Self> {
         let Sender::Http2(sender) = &self.sender else { return None };

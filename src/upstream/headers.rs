@@ -83,11 +83,13 @@ pub(super) fn offer_websocket(headers: &mut HeaderMap) {
 
 /// Whether a client's header, named in lower case, could mislead an upstream. `also` are the API's own such headers.
 pub(crate) fn is_withheld(name: &str, also: &[String]) -> bool {
-    let is_spelling_of = |other: &str| same_header(name, other);
+    let is_spelling_of = |other: &&str| same_header(name, other);
     let starts_like = |prefix: &str| name.get(..prefix.len()).is_some_and(|start| same_header(start, prefix));
-    NEVER_FORWARDED.into_iter().chain(also.iter().map(String::as_str)).any(is_spelling_of)
+    let is_misspelling_of = |framing: &&str| is_spelling_of(framing) && name != *framing;
+    NEVER_FORWARDED.iter().any(is_spelling_of)
+        || also.iter().any(|other| same_header(name, other))
         || NEVER_FORWARDED_PREFIXES.into_iter().any(starts_like)
-        || HOP_BY_HOP.into_iter().chain(["content-length"]).any(|framing| is_spelling_of(framing) && name != framing)
+        || HOP_BY_HOP.iter().chain(&["content-length"]).any(is_misspelling_of)
 }
 
 pub(super) fn clean_request(headers: &mut HeaderMap, also: &[String]) {
@@ -108,9 +110,10 @@ pub(crate) fn drop_hop_by_hop(headers: &mut HeaderMap) {
 
 /// Keeps the named cookies from crossing, in a request's `Cookie` or a response's `Set-Cookie`.
 pub(crate) fn drop_cookies(headers: &mut HeaderMap, names: &[String]) {
-    let has_own =
-        |name| headers.get_all(name).iter().any(|line| memmem::find(line.as_bytes(), OWN_COOKIES.as_bytes()).is_some());
-    if names.is_empty() && !has_own(COOKIE) && !has_own(SET_COOKIE) {
+    let has_own = |(name, line): (&HeaderName, &HeaderValue)| {
+        (name == COOKIE || name == SET_COOKIE) && memmem::find(line.as_bytes(), OWN_COOKIES.as_bytes()).is_some()
+    };
+    if names.is_empty() && !headers.iter().any(has_own) {
         return;
     }
     // Lenient servers also split at commas and spaces, so a cookie that hides one of the names goes too.

@@ -130,7 +130,8 @@ fn reloads_show_with_the_policy_in_force() {
     let lab = lab(|config| config);
     let state = || {
         let now = samples(&lab);
-        ["reloads_total{result=\"success\"}", "reloads_total{result=\"failure\"}", "last_reload_successful"].map(|name| now[name])
+        ["reloads_total{result=\"success\"}", "reloads_total{result=\"failure\"}", "last_reload_successful"]
+            .map(|name| now[name])
     };
     let policies = || samples(&lab).into_keys().filter(|name| name.starts_with("policy_info")).collect::<Vec<_>>();
     assert_eq!(state(), [0.0, 0.0, 1.0]);
@@ -152,7 +153,9 @@ fn an_issuer_that_is_down_shows_and_leaves_the_gateway_ready() {
     let (is_up, keys) = (Arc::new(AtomicBool::new(false)), json!({ "keys": [Signer::new("k1").jwk()] }));
     let switch = Arc::clone(&is_up);
     let issuer = Mock::answering(move |_| json_reply(if is_up.load(Ordering::Relaxed) { 200 } else { 500 }, &keys));
-    let lab = lab(|config| config.replace("jwks_file = 'jwks.json'", &format!("jwks_url = '{}'\nrefresh = '1s'", issuer.url)));
+    let lab = lab(|config| {
+        config.replace("jwks_file = 'jwks.json'", &format!("jwks_url = '{}'\nrefresh = '1s'", issuer.url))
+    });
     let of_issuer = |name: &str| samples(&lab)[&format!("{name}{{issuer=\"{ISSUER}\"}}")];
     eventually("a fetch fails", || of_issuer("key_set_fetch_failures_total") > 0.0);
     assert_eq!((of_issuer("key_set_up"), probes(&lab)), (0.0, [200, 200]));

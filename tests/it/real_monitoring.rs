@@ -44,9 +44,14 @@ fn every_rule_is_valid_and_passes_its_test() {
 fn every_query_of_the_dashboard_finds_series_in_a_real_scrape() {
     let ((gateway, _others), port, folder) = (with_every_metric(), free_port(), Project::empty());
     let target = format!("static_configs: [{{ targets: ['127.0.0.1:{}'] }}]", gateway.admin_port());
-    folder.write("prometheus.yml", format!("scrape_configs: [{{ job_name: scopegate, scrape_interval: 1s, {target} }}]"));
+    folder
+        .write("prometheus.yml", format!("scrape_configs: [{{ job_name: scopegate, scrape_interval: 1s, {target} }}]"));
     let mut command = program("prometheus", "prometheus");
-    command.args(["--config.file=prometheus.yml", "--storage.tsdb.path=data", &format!("--web.listen-address=127.0.0.1:{port}")]);
+    command.args([
+        "--config.file=prometheus.yml",
+        "--storage.tsdb.path=data",
+        &format!("--web.listen-address=127.0.0.1:{port}"),
+    ]);
     let _prometheus = Server::start(command, folder, port);
     eventually("Prometheus is ready", || Call::new(port, "GET /-/ready").status() == 200);
 

@@ -48,7 +48,8 @@ fn configs(path: &Path) -> Vec<String> {
 #[ignore = "needs tests/real/install-schema.sh"]
 fn every_example_passes() {
     let (project, mut args) = (Project::empty(), vec!["--schemafile".to_owned(), "schema.json".into()]);
-    for path in ["README.md", "config", "deploy", "docs"].iter().flat_map(|top| files_below(Path::new(ROOT).join(top))) {
+    for path in ["README.md", "config", "deploy", "docs"].iter().flat_map(|top| files_below(Path::new(ROOT).join(top)))
+    {
         let name = path.strip_prefix(ROOT).unwrap().display().to_string();
         for (at, config) in configs(&path).into_iter().enumerate() {
             args.push(format!("{name}.{at}.toml"));

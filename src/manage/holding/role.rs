@@ -33,7 +33,13 @@ pub(crate) fn check_role(old: &Api, new: &Api, name: &str, takes_away: bool, giv
 }
 
 /// A `restrict` also binds the grants of the roles below, so with one, those are handed out too.
-fn check_grants(own: &Standing, policy: &Policy, name: &str, with_children: bool, as_whole: bool) -> Result<(), String> {
+fn check_grants(
+    own: &Standing,
+    policy: &Policy,
+    name: &str,
+    with_children: bool,
+    as_whole: bool,
+) -> Result<(), String> {
     let is_touched = |role: &&Role| match with_children {
         true => policy.lineage(&role.name).any(|above| above.name.value == name),
         false => role.name.value == name,
@@ -66,7 +72,8 @@ fn check_audit(own: &Standing, role: &Role) -> Result<(), String> {
     if !role.audit_reads {
         return Ok(());
     }
-    let cause = if has_audited_reads(own) { Err("your own reads are recorded".into()) } else { check_every_permission(own) };
+    let cause =
+        if has_audited_reads(own) { Err("your own reads are recorded".into()) } else { check_every_permission(own) };
     cause.map_err(|cause| format!("{cause}, so you cannot lift the `audit_reads` of `{}`", role.name.value))
 }
 

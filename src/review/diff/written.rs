@@ -123,7 +123,10 @@ fn plain(path: &[String], value: &Value, folder: &Path) -> Written {
     // A URL may carry a password or a token.
     let shown = match text.split_once("://") {
         Some((scheme, rest)) => {
-            format!("{scheme}://{}", rest.split('?').next().and_then(|rest| rest.rsplit('@').next()).unwrap_or_default())
+            format!(
+                "{scheme}://{}",
+                rest.split('?').next().and_then(|rest| rest.rsplit('@').next()).unwrap_or_default()
+            )
         }
         None => text,
     };

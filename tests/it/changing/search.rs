@@ -55,7 +55,8 @@ fn replicas_and_rotated_files_are_merged_by_time() {
     });
     let found = || {
         let files = replicas.each_ref().map(|lab| lab.project.path("audit.jsonl").display().to_string());
-        let result = Project::empty().run(&["audit", "search", &files[0], &files[1], "--event", "request-allowed", "--json"]);
+        let result =
+            Project::empty().run(&["audit", "search", &files[0], &files[1], "--event", "request-allowed", "--json"]);
         // A file may be rotated while it is looked for.
         serde_json::from_str(&result.out).map(|found| columns(&found, &["resource/id"])).unwrap_or_default()
     };
@@ -109,7 +110,8 @@ fn a_callers_text_is_no_formula_and_no_terminal_code() {
     let csv = run(&lab.project, "audit search --decision deny --csv").out;
     let rows: Vec<_> = csv.split_terminator("\r\n").collect();
     assert!(rows[0].starts_with("time,user,api,event,decision,"));
-    let users: Vec<_> = rows[1..].iter().map(|row| row.split_once(',').unwrap().1.split_once(",a,acc").unwrap().0).collect();
+    let users: Vec<_> =
+        rows[1..].iter().map(|row| row.split_once(',').unwrap().1.split_once(",a,acc").unwrap().0).collect();
     assert_eq!(users, ["'=1+1", "'@x", "' -2", "'＝1", "\"a;'+1\"", r"\t=1", r#""a,""b""\r\n\u{1b}[2J""#]);
 
     let table = run(&lab.project, "audit search --decision deny").out;
@@ -119,7 +121,8 @@ fn a_callers_text_is_no_formula_and_no_terminal_code() {
 
 #[test]
 fn a_file_as_windows_saves_it_is_read_and_a_broken_line_is_named() {
-    let (project, [first, second]) = (Project::empty(), ["ann", "bob"].map(|user| record("03-01T00", user, "e", json!({}))));
+    let (project, [first, second]) =
+        (Project::empty(), ["ann", "bob"].map(|user| record("03-01T00", user, "e", json!({}))));
     project.write("audit.jsonl", format!("\u{feff}{first}\n{{\"id\": \"cut off\n{second}").replace('\n', "\r\n"));
     let result = run(&project, "audit search audit.jsonl --json");
     assert_eq!(columns(&result.json(), &["user/id"]), ["ann", "bob"]);

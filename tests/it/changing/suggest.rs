@@ -42,11 +42,7 @@ fn the_roles_cover_the_use_and_no_more() {
     let result = run(&lab.project, "suggest audit.jsonl --json").json();
     assert_eq!(
         columns(&result["roles"], &["users", "grant"]),
-        [
-            r#"["ann","bob"] | {"read":null}"#,
-            r#"["dee"] | {"report":["report:weekly"]}"#,
-            r#"["cy"] | {"write":null}"#
-        ]
+        [r#"["ann","bob"] | {"read":null}"#, r#"["dee"] | {"report":["report:weekly"]}"#, r#"["cy"] | {"write":null}"#]
     );
     assert_eq!(columns(&result["unused"], &["role", "grant"]), ["old | delete"]);
 
@@ -64,7 +60,9 @@ fn the_roles_cover_the_use_and_no_more() {
 fn names_that_callers_chose_stay_names() {
     let lab = Lab::new(API);
     let odd = "x\"]\n[apis.a.roles.all]\neveryone = true\ngrant = '*'\n#";
-    for (user, line) in [(odd, "GET /alerts"), ("*", "POST /alerts"), ("dee", "GET /reports/*"), ("dee", "GET /reports/$user.name$")] {
+    for (user, line) in
+        [(odd, "GET /alerts"), ("*", "POST /alerts"), ("dee", "GET /reports/*"), ("dee", "GET /reports/$user.name$")]
+    {
         assert_eq!(recorded(&lab, line, json!({ "sub": user })), 200);
     }
     adopt(&lab);
@@ -77,7 +75,8 @@ fn names_that_callers_chose_stay_names() {
 
 #[test]
 fn use_that_no_role_should_cover_is_named() {
-    let upstream = Mock::answering(|seen| json_reply(if seen.line.starts_with("DELETE") { 403 } else { 200 }, &json!({})));
+    let upstream =
+        Mock::answering(|seen| json_reply(if seen.line.starts_with("DELETE") { 403 } else { 200 }, &json!({})));
     let lab = Lab::with(upstream, API, |config| config);
     let bob = json!({ "sub": "bob" });
     assert_eq!([recorded(&lab, "DELETE /alerts", bob.clone()), recorded(&lab, "GET /other", bob)], [403, 200]);

@@ -44,7 +44,8 @@ impl Provider {
         let asked = fields(location.strip_prefix(&format!("{}/authorize?", self.server.url)).unwrap());
         let kinds = ["response_type", "client_id", "code_challenge_method", "scope"].map(|name| asked[name].as_str());
         assert_eq!(kinds, ["code", "gateway", "S256", "openid profile email"]);
-        let (code, (_, path)) = (uuid::Uuid::now_v7(), asked["redirect_uri"]["https://".len()..].split_once('/').unwrap());
+        let (code, (_, path)) =
+            (uuid::Uuid::now_v7(), asked["redirect_uri"]["https://".len()..].split_once('/').unwrap());
         let back = format!("/{path}?code={code}&state={}", asked["state"]);
         self.codes.lock().unwrap().insert(code.to_string(), (asked, claims));
         back

@@ -145,7 +145,13 @@ fn a_code_works_once_and_only_for_the_attempt_and_browser_that_asked_for_it() {
 #[test]
 fn after_signing_in_a_browser_stays_on_this_host() {
     let site = Site::new("");
-    for next in ["https://other.example/", "//other.example", "/\\other.example", "/\t/other.example", "/ui/_scopegate/sign-out"] {
+    for next in [
+        "https://other.example/",
+        "//other.example",
+        "/\\other.example",
+        "/\t/other.example",
+        "/ui/_scopegate/sign-out",
+    ] {
         let mut browser = Cookies::default();
         let back = site.begin(&mut browser, next, json!({}));
         assert_eq!(browser.open(site.gateway.call(&back)).header("location"), "/ui/", "{next}");

@@ -86,5 +86,6 @@ fn a_reload_moves_requests_to_the_new_list() {
 #[test]
 fn a_list_is_not_empty_and_has_one_path() {
     Project::new(&config("", "[]", OPEN)).assert_error(&["scopegate.toml:8", "names no URL"]);
-    Project::new(&config("", "['http://a/x', 'http://b/y']", OPEN)).assert_error(&["scopegate.toml:8", "the same path"]);
+    Project::new(&config("", "['http://a/x', 'http://b/y']", OPEN))
+        .assert_error(&["scopegate.toml:8", "the same path"]);
 }

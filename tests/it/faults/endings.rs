@@ -33,19 +33,21 @@ impl Bench {
             Then::Keep
         });
         let config = Lab::config(&upstream.url, &format!("{}{POLICY}", Lab::ROUTES));
-        let (project, signer) = (Project::new(&config.replace("[apis.a]", "leeway = '0s'\n[apis.a]")), Signer::new("k"));
+        let (project, signer) =
+            (Project::new(&config.replace("[apis.a]", "leeway = '0s'\n[apis.a]")), Signer::new("k"));
         project.write("jwks.json", signer.jwks());
         Self { gateway: Gateway::start(project), signer, _upstream: upstream }
     }
 
     fn open(&self, credential: &str) -> Streams {
         let bearer = format!("Bearer {credential}");
-        let wires = [("socket", WEBSOCKET, 101), ("download", "", 200), ("events", "", 200)].map(|(name, fields, status)| {
-            let mut wire = Wire::to(self.gateway.port);
-            wire.send(format!("GET /alerts/{name} HTTP/1.1\r\nHost: a\r\nAuthorization: {bearer}\r\n{fields}\r\n"));
-            assert_eq!(wire.head().unwrap().status(), status);
-            wire
-        });
+        let wires =
+            [("socket", WEBSOCKET, 101), ("download", "", 200), ("events", "", 200)].map(|(name, fields, status)| {
+                let mut wire = Wire::to(self.gateway.port);
+                wire.send(format!("GET /alerts/{name} HTTP/1.1\r\nHost: a\r\nAuthorization: {bearer}\r\n{fields}\r\n"));
+                assert_eq!(wire.head().unwrap().status(), status);
+                wire
+            });
         let mut frames = Frames::to(self.gateway.port);
         frames.request(1, END, "GET /alerts/events", &[("authorization", &bearer)]);
         assert!(frames.is_served(1));
@@ -56,7 +58,9 @@ impl Bench {
     fn assert_closed(&self, Streams(wires, mut frames): Streams) {
         assert_eq!(wires.map(|mut wire| wire.rest()), [""; 3]);
         assert_eq!(frames.find(|frame| frame.stream == 1).unwrap().kind, RESET);
-        eventually("each is recorded", || self.gateway.records().iter().filter(|record| record["message"] == "an open stream was closed").count() == 4);
+        eventually("each is recorded", || {
+            self.gateway.records().iter().filter(|record| record["message"] == "an open stream was closed").count() == 4
+        });
     }
 }
 
@@ -113,7 +117,8 @@ fn a_websocket_ends_in_silence_and_with_either_side() {
 
 #[test]
 fn sigterm_fails_readiness_serves_for_the_delay_and_drains_to_the_deadline() {
-    let upstream = Scripted::new(|head, wire| if head.request() == "POST /stuck" { Then::Keep } else { wire.echo(head) });
+    let upstream =
+        Scripted::new(|head, wire| if head.request() == "POST /stuck" { Then::Keep } else { wire.echo(head) });
     let mut gateway = gateway("shutdown_delay = '4s'\nshutdown_timeout = '500ms'", &upstream.url, OPEN);
     let mut stuck = Wire::to(gateway.port);
     stuck.begin("POST /stuck");

@@ -19,12 +19,52 @@ routes = [
 ]";
 
 const WORDS: &[&str] = &[
-    "admin", "api", "keys", "reports", "x", "ADMIN", "Keys", "%61dmin", "%2561dmin", "%4Beys", "%E2%84%AAeys", "é",
-    "..", ".", "%2e%2E", ".%2e", "%252e%252e", "",
+    "admin",
+    "api",
+    "keys",
+    "reports",
+    "x",
+    "ADMIN",
+    "Keys",
+    "%61dmin",
+    "%2561dmin",
+    "%4Beys",
+    "%E2%84%AAeys",
+    "é",
+    "..",
+    ".",
+    "%2e%2E",
+    ".%2e",
+    "%252e%252e",
+    "",
 ];
 const ENDINGS: &[&str] = &[
-    ";", ";a=b", "%3Ba", ".", "%2E", "..", "%20", "%20.", ".%20", "%09", "%00", "%0A", "%C2%A0", "+", "%", "%2", "%FF",
-    "#", "%23", "%3F", "?", "?a=/x/..%2f&&b", "~", "%7e", ":", "/",
+    ";",
+    ";a=b",
+    "%3Ba",
+    ".",
+    "%2E",
+    "..",
+    "%20",
+    "%20.",
+    ".%20",
+    "%09",
+    "%00",
+    "%0A",
+    "%C2%A0",
+    "+",
+    "%",
+    "%2",
+    "%FF",
+    "#",
+    "%23",
+    "%3F",
+    "?",
+    "?a=/x/..%2f&&b",
+    "~",
+    "%7e",
+    ":",
+    "/",
 ];
 const SEPARATORS: &[&str] = &["//", "\\", "%2F", "%2f", "%5C", "%252F", "/./", "/;/", "/x/../"];
 
@@ -88,7 +128,9 @@ fn no_server_takes_an_allowed_path_for_a_guarded_one() {
     let (mut runner, targets) = (TestRunner::deterministic(), targets());
     let mut cases: Vec<_> = (0..2500).map(|_| targets.new_tree(&mut runner).unwrap().current()).collect();
     for path in ["/admin", "/api/keys", "/reports/keys", "/api/%E2%84%AAeys", "/reports/%E2%84%AAeys"] {
-        cases.extend(ENDINGS.iter().flat_map(|one| ENDINGS.iter().take(9).map(move |other| [path, one, other].concat())));
+        cases.extend(
+            ENDINGS.iter().flat_map(|one| ENDINGS.iter().take(9).map(move |other| [path, one, other].concat())),
+        );
     }
 
     let (mut allowed, mut disguised, mut slipped) = (0, 0, Vec::new());

@@ -25,7 +25,8 @@ fn every_kind_of_refusal_has_its_cors_headers_once() {
     let routes = "routes = [{ match = 'GET /dead', public = true }, { match = 'GET /x', require = 'x' }]";
     let gateway = gateway("", &upstream.url, &format!("cors_origins = 'https://ui.example'\n{routes}"));
     let long = format!("GET /x?{}", "q".repeat(33 << 10));
-    for (line, status) in [("GET /x", 401), ("GET /none", 401), ("GET /x/../y", 400), ("GET /dead", 502), (&long, 414)] {
+    for (line, status) in [("GET /x", 401), ("GET /none", 401), ("GET /x/../y", 400), ("GET /dead", 502), (&long, 414)]
+    {
         let from = |origin| gateway.call(line).header("origin", origin).send();
         let (own, other) = (from("https://ui.example"), from("https://ui.example.net"));
         assert_eq!((own.status, own.header("vary")), (status, "origin".into()), "{line:.20}");

@@ -45,7 +45,10 @@ fn every_lawful_framing_passes() {
         ("HTTP/1.1 200 OK\nContent-Length: 2\n\nhi", Then::Keep),
         ("HTTP/1.1 200 OK\r\nConnection: Content-Length\r\nContent-Length: 2\r\n\r\nhi", Then::Keep),
         ("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n1;a=b\r\nh\r\n01\r\ni\r\n0\r\nX: y\r\n\r\n", Then::Keep),
-        ("HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 103 Hints\r\nLink: </a>\r\n\r\nHTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nhi", Then::Keep),
+        (
+            "HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 103 Hints\r\nLink: </a>\r\n\r\nHTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nhi",
+            Then::Keep,
+        ),
         ("HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length: 2\r\n\r\nhi", Then::Close),
         ("HTTP/1.0 200 OK\r\nContent-Length: 2\r\n\r\nhi", Then::Close),
         ("HTTP/1.1 200 OK\r\n\r\nhi", Then::Close),
@@ -124,14 +127,17 @@ fn a_head_that_cannot_be_read_in_one_way_is_502() {
 
 #[test]
 fn a_transfer_coding_that_would_be_lost_is_502() {
-    let coded = |coding| (format!("HTTP/1.1 200 OK\r\nTransfer-Encoding: {coding}\r\n\r\n2\r\nhi\r\n0\r\n\r\n"), Then::Close);
+    let coded =
+        |coding| (format!("HTTP/1.1 200 OK\r\nTransfer-Encoding: {coding}\r\n\r\n2\r\nhi\r\n0\r\n\r\n"), Then::Close);
     let (gateway, _upstream) = playing(["gzip, chunked", "gzip", "chunked, chunked"].map(coded), "");
     assert_eq!(["GET /0", "GET /1", "GET /2"].map(|line| ask(&gateway, line).unwrap().0), [502; 3]);
 }
 
 #[test]
 fn a_length_beside_chunking_is_not_believed() {
-    let both = |length| format!("HTTP/1.1 200 OK\r\nContent-Length: {length}\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nhi\r\n0\r\n\r\n");
+    let both = |length| {
+        format!("HTTP/1.1 200 OK\r\nContent-Length: {length}\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nhi\r\n0\r\n\r\n")
+    };
     let (gateway, _upstream) = playing([1, 50].map(|length| (both(length), Then::Keep)), "");
     for line in ["GET /0", "GET /1"] {
         let (status, body) = ask(&gateway, line).unwrap();
@@ -154,7 +160,9 @@ fn what_follows_a_reply_reaches_nobody() {
     for (case, (method, bytes)) in cases.iter().enumerate() {
         // Pipelined, so that the next request is there the moment that the connection is free.
         let mut wire = Wire::to(gateway.port);
-        wire.send(format!("{method} /{case} HTTP/1.1\r\nHost: a\r\n\r\nPOST /next HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n"));
+        wire.send(format!(
+            "{method} /{case} HTTP/1.1\r\nHost: a\r\n\r\nPOST /next HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n"
+        ));
         let all = wire.rest();
         assert!(!all.contains("stray") && all.ends_with("\r\n\r\nPOST /next"), "{bytes:?}: {all}");
     }
@@ -176,7 +184,8 @@ fn an_idle_connection_that_speaks_closes_or_resets_is_not_used_again() {
     });
     let gateway = gateway("", &upstream.url, OPEN);
     let timed_out = "HTTP/1.1 408 Request Timeout\r\nConnection: close\r\n\r\n";
-    for case in [(STRAY, Then::Keep), ("H", Then::Keep), (timed_out, Then::Close), ("", Then::Close), ("", Then::Reset)] {
+    for case in [(STRAY, Then::Keep), ("H", Then::Keep), (timed_out, Then::Close), ("", Then::Close), ("", Then::Reset)]
+    {
         assert_eq!(ask(&gateway, "GET /first").unwrap().0, 200);
         order.send(case).unwrap();
         finished.recv_timeout(PATIENCE).unwrap();
@@ -213,7 +222,8 @@ fn a_cut_reply_never_looks_complete() {
         let mut frames = Frames::to(gateway.port);
         frames.request(1, END, &format!("GET /{case}"), &[]);
         if frames.is_served(1) {
-            let end = frames.find(|frame| frame.stream == 1 && (frame.kind == RESET || frame.flags & END != 0)).unwrap();
+            let end =
+                frames.find(|frame| frame.stream == 1 && (frame.kind == RESET || frame.flags & END != 0)).unwrap();
             assert!(end.kind == RESET && end.payload != [0; 4], "{script:?}: {end:?}");
         }
         assert_next_client_is_unharmed(&gateway, &script.0);
@@ -258,7 +268,8 @@ fn a_reply_that_its_client_gave_up_on_reaches_no_other() {
             }
         }
     });
-    let routes = "routes = [{ match = '* /{any}', public = true }, { match = 'GET /late', public = true, timeout = '200ms' }]";
+    let routes =
+        "routes = [{ match = '* /{any}', public = true }, { match = 'GET /late', public = true, timeout = '200ms' }]";
     let gateway = gateway("", &upstream.url, routes);
     for line in ["GET /head", "GET /body", "GET /late"] {
         let mut wire = Wire::to(gateway.port);
@@ -325,7 +336,8 @@ fn only_a_read_with_no_body_is_sent_again() {
         let routes = "routes = [{ match = '* /{any}', public = true }, { match = 'GET /acts', public = true, category = 'write' }]";
         let gateway = gateway("", &upstream.url, routes);
         let changes = ["POST /x", "PUT /x", "PATCH /x", "DELETE /x", "GET /acts"].map(|line| (line, "", 502, 1));
-        let others = [("GET /x", "", 200, 2), ("HEAD /x", "", 200, 2), ("POST /x", "body", 502, 1), ("GET /x", "body", 502, 1)];
+        let others =
+            [("GET /x", "", 200, 2), ("HEAD /x", "", 200, 2), ("POST /x", "body", 502, 1), ("GET /x", "body", 502, 1)];
         for (line, body, status, times) in others.into_iter().chain(changes) {
             assert_eq!((gateway.call("GET /warm").status(), upstream.take().len()), (200, 1));
             assert_eq!(gateway.call(line).body(body).status(), status, "{line} {body} {end:?}");
@@ -372,7 +384,11 @@ fn among_faults_of_every_kind_each_client_gets_its_own_reply() {
         lines.filter(is_served).count()
     };
     let served: usize = std::thread::scope(|scope| {
-        [0, 1, 2, 3, 4, 5].map(|client| scope.spawn(move || served(client))).map(|client| client.join().unwrap()).iter().sum()
+        [0, 1, 2, 3, 4, 5]
+            .map(|client| scope.spawn(move || served(client)))
+            .map(|client| client.join().unwrap())
+            .iter()
+            .sum()
     });
     let changes: Vec<_> = upstream.requests().into_iter().filter(|line| line.starts_with("POST")).collect();
     assert!(served > 300, "{served}");

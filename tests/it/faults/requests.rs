@@ -84,8 +84,10 @@ fn an_ambiguous_head_is_400_and_nothing_is_sent() {
         "Transfer-Encoding: identity\r\nTransfer-Encoding: chunked",
         "Host: b",
     ];
-    let lines = ["POST /x HTTP/1.0\r\nTransfer-Encoding: chunked", "POST  /x HTTP/1.1", "POST /x y HTTP/1.1", "POST /x"];
-    for head in fields.map(|fields| format!("POST /x HTTP/1.1\r\n{fields}")).into_iter().chain(lines.map(String::from)) {
+    let lines =
+        ["POST /x HTTP/1.0\r\nTransfer-Encoding: chunked", "POST  /x HTTP/1.1", "POST /x y HTTP/1.1", "POST /x"];
+    for head in fields.map(|fields| format!("POST /x HTTP/1.1\r\n{fields}")).into_iter().chain(lines.map(String::from))
+    {
         assert_eq!(bench.wire(&format!("{head}\r\nHost: a\r\n\r\n0\r\n\r\n{HIDDEN}")).status(), Some(400), "{head:?}");
         assert_eq!(bench.upstream.requests(), [""; 0], "{head:?}");
     }
@@ -100,7 +102,10 @@ fn a_body_that_looks_like_a_request_stays_a_body() {
         for (rest, body) in [
             (format!("HTTP/1.1\r\nContent-Length: {length}\r\nContent-Length: {length}"), HIDDEN),
             (format!("HTTP/1.1\r\nContent-Length: 00{length}\r\nConnection: Content-Length"), HIDDEN),
-            (format!("HTTP/1.1\r\nContent-Length: {length}\r\nTransfer_Encoding: chunked\r\nContent_Length: 0"), HIDDEN),
+            (
+                format!("HTTP/1.1\r\nContent-Length: {length}\r\nTransfer_Encoding: chunked\r\nContent_Length: 0"),
+                HIDDEN,
+            ),
             (format!("HTTP/1.1\nX: bare line feeds\nContent-Length: {length}"), HIDDEN),
             (format!("HTTP/1.0\r\nConnection: keep-alive\r\nContent-Length: {length}"), HIDDEN),
             ("HTTP/1.1\r\nTransfer-Encoding: Chunked".into(), &chunked),
@@ -116,7 +121,9 @@ fn a_body_that_looks_like_a_request_stays_a_body() {
 #[test]
 fn a_length_beside_chunking_counts_for_nothing_and_ends_the_connection() {
     let bench = Bench::new();
-    for fields in ["Content-Length: 3\r\nTransfer-Encoding: chunked", "Transfer-Encoding: chunked\r\nContent-Length: 99"] {
+    for fields in
+        ["Content-Length: 3\r\nTransfer-Encoding: chunked", "Transfer-Encoding: chunked\r\nContent-Length: 99"]
+    {
         let mut wire = bench.wire(&format!("POST /x HTTP/1.1\r\nHost: a\r\n{fields}\r\n\r\n2\r\nhi\r\n0\r\n\r\n"));
         assert_eq!(wire.reply(), Some((200, "POST /x hi".into())));
         assert_eq!(wire.begin("GET /next").rest(), "");
@@ -179,7 +186,8 @@ fn an_upload_that_breaks_off_is_broken_off_at_the_upstream() {
 #[test]
 fn pipelined_requests_are_each_judged_and_a_refused_body_is_never_one() {
     let bench = Bench::new();
-    let mut wire = bench.wire(&["GET /x HTTP/1.1\r\nHost: a\r\n\r\n", HIDDEN, "GET /next HTTP/1.1\r\nHost: a\r\n\r\n"].concat());
+    let mut wire =
+        bench.wire(&["GET /x HTTP/1.1\r\nHost: a\r\n\r\n", HIDDEN, "GET /next HTTP/1.1\r\nHost: a\r\n\r\n"].concat());
     assert_eq!([wire.status(), wire.status(), wire.status()], [200, 401, 200].map(Some));
     assert_eq!(bench.upstream.requests(), ["GET /x", "GET /next"]);
 
@@ -203,8 +211,9 @@ fn pipelined_requests_are_each_judged_and_a_refused_body_is_never_one() {
 #[test]
 fn only_an_allowed_request_is_told_to_continue() {
     let bench = Bench::new();
-    let expecting =
-        |path| bench.wire(&format!("PUT {path} HTTP/1.1\r\nHost: a\r\nExpect: 100-continue\r\nContent-Length: 2\r\n\r\n"));
+    let expecting = |path| {
+        bench.wire(&format!("PUT {path} HTTP/1.1\r\nHost: a\r\nExpect: 100-continue\r\nContent-Length: 2\r\n\r\n"))
+    };
     assert_eq!(expecting("/hidden").head().unwrap().status(), 401);
     let mut wire = expecting("/x");
     assert_eq!(wire.head().unwrap().status(), 100);

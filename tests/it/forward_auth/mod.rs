@@ -109,10 +109,14 @@ fn every_dialect_gives_the_verdicts_and_records_of_the_proxy() {
 
         let id = asked.ask_as("write", "PUT /alerts/3?a=1", &[]).header("x-request-id");
         // A change is on record before the ingress hears the yes.
-        let records: Vec<_> = asked.records().into_iter().filter(|record| record["extra"]["request_id"] == id).collect();
+        let records: Vec<_> =
+            asked.records().into_iter().filter(|record| record["extra"]["request_id"] == id).collect();
         let [record] = records.as_slice() else { panic!("{dialect}: {records:?}") };
         assert_eq!([&record["event"], &record["user"]["id"]], ["request-allowed", "jdoe"]);
-        assert_eq!([&record["request"]["method"], &record["request"]["url"]], ["PUT", "https://api.example/alerts/3?a=1"]);
+        assert_eq!(
+            [&record["request"]["method"], &record["request"]["url"]],
+            ["PUT", "https://api.example/alerts/3?a=1"]
+        );
         assert_eq!(record["extra"]["forward_auth"], true);
     }
 }
@@ -127,7 +131,10 @@ fn an_allow_is_exactly_200_with_every_identity_header() {
         };
         let known = ask(json!({ "scope": "read", "sub": "zoë\n", "groups": ["noc", "a,b"] }));
         assert_eq!(known.status, 200);
-        assert_eq!([known.header("x-forwarded-user"), known.header("x-forwarded-groups")], ["zo%C3%AB%0A", "noc,a%2Cb"]);
+        assert_eq!(
+            [known.header("x-forwarded-user"), known.header("x-forwarded-groups")],
+            ["zo%C3%AB%0A", "noc,a%2Cb"]
+        );
 
         let groups: Vec<_> = (0..500).map(|number| format!("group-{number}")).collect();
         let crowded = ask(json!({ "scope": "read", "groups": groups }));
@@ -191,7 +198,8 @@ fn a_check_that_does_not_say_what_it_is_about_is_denied() {
         assert_eq!(check.status(), 403, "{url}");
     }
     let asked = Asked::new("envoy", "");
-    let statuses = ["GET /check/public", "GET /public", "GET /checkpublic", "GET /check"].map(|line| asked.call(line).status());
+    let statuses =
+        ["GET /check/public", "GET /public", "GET /checkpublic", "GET /check"].map(|line| asked.call(line).status());
     assert_eq!(statuses, [200, 403, 403, 403]);
 }
 
@@ -200,9 +208,16 @@ fn a_path_that_is_not_canonical_is_denied() {
     for dialect in DIALECTS {
         let asked = Asked::new(dialect, "drop_final_slash = true");
         assert_eq!(asked.ask_as("read", "GET /alerts/a%20b", &[]).status, 200);
-        for path in
-            ["/alerts/1/../2", "/alerts/./1", "/alerts//1", "/%61lerts/1", "/alerts/%2e%2e/x", "/alerts/a%2Fb", "/alerts/%zz", "/alerts/1/"]
-        {
+        for path in [
+            "/alerts/1/../2",
+            "/alerts/./1",
+            "/alerts//1",
+            "/%61lerts/1",
+            "/alerts/%2e%2e/x",
+            "/alerts/a%2Fb",
+            "/alerts/%zz",
+            "/alerts/1/",
+        ] {
             assert_eq!(asked.ask_as("read", &format!("GET {path}"), &[]).status, 403, "{dialect}: {path}");
         }
     }
