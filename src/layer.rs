@@ -124,8 +124,13 @@ fn judge<B>(api: &Api, request: &Request<B>) -> Result<(), Refusal> {
     let host = request.uri().host().or_else(|| request.headers().get(HOST)?.to_str().ok()).unwrap_or_default();
     let (_, path) = gate::choose(std::slice::from_ref(api), host, &path)
         .ok_or_else(|| Refusal::denied(StatusCode::FORBIDDEN, &Denial::Unmapped))?;
-    let routed =
-        api.gate.route(request.method(), path).map_err(|error| Refusal::plain(StatusCode::BAD_REQUEST, error))?;
+    let routed = api
+        .gate
+        .route(request.method(), path.clone())
+        .map_err(|error| Refusal::plain(StatusCode::BAD_REQUEST, error))?;
+    if *routed.path() != path || request.method().as_str().contains(char::is_lowercase) {
+        return Err(Refusal::plain(StatusCode::BAD_REQUEST, "the method or path is not in its canonical spelling"));
+    }
 
     let caller = request.extensions().get::<Caller>().map(|caller| &caller.0);
     let standing = api.gate.policy.standing(caller);

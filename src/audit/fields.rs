@@ -84,9 +84,8 @@ impl<T: Json> Json for [T] {
 impl Json for str {
     fn write(&self, out: &mut Vec<u8>) {
         if needs_escaping(self.as_bytes()) {
-            return Serialized(self).write(out);
+            return write_escaped(self, out);
         }
-        out.reserve(self.len() + 2);
         out.push(b'"');
         out.extend_from_slice(self.as_bytes());
         out.push(b'"');
@@ -122,7 +121,7 @@ impl<T: Display> Json for Shown<T> {
         if needs_escaping(out.get(start..).unwrap_or_default()) {
             let text = out.split_off(start);
             out.pop();
-            return Serialized(String::from_utf8_lossy(&text)).write(out);
+            return write_escaped(&String::from_utf8_lossy(&text), out);
         }
         out.push(b'"');
     }
@@ -139,6 +138,11 @@ impl<T: Serialize> Json for Serialized<T> {
     }
 }
 
+#[cold]
+fn write_escaped(text: &str, out: &mut Vec<u8>) {
+    Serialized(text).write(out);
+}
+
 /// Ends an object or array, in which a comma follows each member.
 fn close(out: &mut Vec<u8>, bracket: u8) {
     out.pop_if(|last| *last == b',');
@@ -151,10 +155,16 @@ fn needs_escaping(text: &[u8]) -> bool {
     let has_below = |word: u64, limit: u8| word.wrapping_sub(ONES * u64::from(limit)) & !word & (ONES << 7) != 0;
     let has = |word: u64, byte: u8| has_below(word ^ (ONES * u64::from(byte)), 1);
     let is_special = |word: u64| has_below(word, b' ') | has(word, b'"') | has(word, b'\\');
-    match text.last_chunk() {
-        Some(last) => text.as_chunks().0.iter().chain([last]).any(|word| is_special(u64::from_ne_bytes(*word))),
-        None => text.iter().any(|byte| matches!(byte, ..b' ' | b'"' | b'\\')),
+    let (mut rest, Some(last)) = (text, text.last_chunk()) else {
+        return text.iter().any(|byte| matches!(byte, ..b' ' | b'"' | b'\\'));
+    };
+    while let Some((word, others @ [_, ..])) = rest.split_first_chunk() {
+        if is_special(u64::from_ne_bytes(*word)) {
+            return true;
+        }
+        rest = others;
     }
+    is_special(u64::from_ne_bytes(*last))
 }
 
 #[cfg(test)]

@@ -2,6 +2,7 @@
 //!
 //! Everything here is pure and synchronous, so the proxy and `explain` cannot disagree.
 
+mod choice;
 mod denial;
 mod findings;
 mod permit;
@@ -9,6 +10,7 @@ mod shadow;
 
 use http::Method;
 
+pub(crate) use choice::{choose, host_name};
 pub(crate) use denial::Denial;
 pub(crate) use findings::Findings;
 pub(crate) use permit::{PUBLIC, Permit, decide, waive};
@@ -42,25 +44,6 @@ pub(crate) struct Routed<'a> {
     path: CanonicalPath<'a>,
     matched: Option<Matched<'a>>,
     resource: Option<String>,
-}
-
-/// Picks the API for a request: one that names the host before one that does not, then the longest prefix.
-pub(crate) fn choose<'a, 'p, A: AsRef<Gate>>(
-    apis: &'a [A],
-    host: &str,
-    path: &CanonicalPath<'p>,
-) -> Option<(&'a A, CanonicalPath<'p>)> {
-    let name = match host.rsplit_once(':') {
-        Some((name, port)) if port.bytes().all(|byte| byte.is_ascii_digit()) => name,
-        _ => host,
-    };
-    let name = name.trim_end_matches('.');
-    let serves_host =
-        |gate: &Gate| gate.hosts.is_empty() || gate.hosts.iter().any(|host| host.eq_ignore_ascii_case(name));
-    apis.iter()
-        .filter(|api| serves_host(api.as_ref()))
-        .filter_map(|api| Some((api, path.strip_prefix(&api.as_ref().prefix)?)))
-        .max_by_key(|(api, _)| (!api.as_ref().hosts.is_empty(), api.as_ref().prefix.len()))
 }
 
 impl Gate {

@@ -83,6 +83,15 @@ impl<'a> CanonicalPath<'a> {
         }
     }
 
+    /// Whether a lenient server might find `prefix`, a plain path, at the start.
+    pub(crate) fn may_start_with(&self, prefix: &str) -> bool {
+        prefix.is_empty() || {
+            let own = self.segments();
+            let mut own = own.iter().map(|segment| fold(segment)).filter(|segment| !segment.is_empty());
+            split_segments(prefix).skip(1).all(|segment| own.next() == Some(fold(segment)))
+        }
+    }
+
     pub(crate) fn into_owned(self) -> CanonicalPath<'static> {
         CanonicalPath(self.0.into_owned().into())
     }
@@ -123,7 +132,19 @@ impl<'a> CanonicalPath<'a> {
     }
 }
 
-/// A segment as a lenient server may read it: without its `;` parameter, padding or final dots.
+/// A segment as a lenient server may read it: in any case, and without padding, final dots or a `;` parameter.
+pub(super) fn fold(segment: &str) -> Cow<'_, str> {
+    if segment.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'_')) {
+        return segment.into();
+    }
+    let bare = bare(segment);
+    match bare.bytes().any(|byte| byte.is_ascii_uppercase() || !byte.is_ascii()) {
+        true => bare.to_uppercase().to_lowercase().into(),
+        false => bare.into(),
+    }
+}
+
+/// A segment without its `;` parameter, padding or final dots.
 pub(crate) fn bare(segment: &str) -> &str {
     let name = segment.split(';').next().unwrap_or_default();
     name.trim_start().trim_end_matches(|last: char| last == '.' || last.is_whitespace())

@@ -8,7 +8,7 @@ use std::borrow::Cow;
 use foldhash::HashMap;
 use http::Method;
 
-use super::path::bare;
+use super::path::fold;
 use super::pattern::{Segment, between};
 use super::{CanonicalPath, Params, PathError, Route};
 use crate::source::Report;
@@ -118,18 +118,6 @@ impl Routes {
             }
         }
         Ok(Some(Matched { route, params: route.pattern.capture(&segments) }))
-    }
-}
-
-/// A segment as a lenient server may read it: in any case, and without padding, final dots or a `;` parameter.
-fn fold(segment: &str) -> Cow<'_, str> {
-    if segment.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'_')) {
-        return segment.into();
-    }
-    let bare = bare(segment);
-    match bare.bytes().any(|byte| byte.is_ascii_uppercase() || !byte.is_ascii()) {
-        true => bare.to_uppercase().to_lowercase().into(),
-        false => bare.into(),
     }
 }
 

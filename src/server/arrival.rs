@@ -14,6 +14,7 @@ use ipnet::IpNet;
 use super::refusal::Refusal;
 use crate::audit::new_id;
 use crate::config::{Door, Server};
+use crate::gate::host_name;
 use crate::identity::Certificate;
 use crate::inspect::Draft;
 use crate::upstream::{Outgoing, X_FORWARDED_FOR, X_REQUEST_ID, has_plain_coding, wants_websocket};
@@ -85,7 +86,9 @@ impl Arrival {
     pub(super) fn of(mut head: Parts, body: Option<Outgoing>, peer: &Peer, server: &Server) -> Self {
         let wants_websocket =
             head.version == Version::HTTP_11 && head.method == Method::GET && wants_websocket(&head.headers);
-        let header = |name| head.headers.get(name).cloned();
+        // A look-up would hash the name, which takes longer than a glance at each of a few headers.
+        let header =
+            |wanted: HeaderName| head.headers.iter().find(|(name, _)| **name == wanted).map(|(_, value)| value.clone());
         let host = head.uri.authority().map(|authority| header_value(authority.as_str())).or_else(|| header(HOST));
         let mut facts = Facts {
             id: header_value(new_id().hyphenated().encode_lower(&mut uuid::Uuid::encode_buffer())),
@@ -149,7 +152,7 @@ impl Facts {
         {
             self.scheme = header_value(scheme);
         }
-        if let Some(host) = items("x-forwarded-host").next_back().filter(|host| is_host(host.as_bytes())) {
+        if let Some(host) = items("x-forwarded-host").next_back().filter(|host| host_name(host).is_some()) {
             self.public_host = Some(header_value(host));
         }
     }
@@ -176,7 +179,7 @@ impl Facts {
         } else if self.method.as_str().bytes().any(|byte| byte.is_ascii_lowercase()) {
             "the method is not in upper case"
         } else if headers.get_all(HOST).iter().nth(1).is_some()
-            || self.host.as_ref().is_some_and(|host| !is_host(host.as_bytes()))
+            || self.host.as_ref().is_some_and(|host| host.to_str().ok().and_then(host_name).is_none())
         {
             "the host is malformed, or given twice"
         } else if !has_plain_coding(headers) {
@@ -186,10 +189,6 @@ impl Facts {
         };
         Err(Refusal::Malformed(fault))
     }
-}
-
-fn is_host(text: &[u8]) -> bool {
-    text.len() <= 300 && text.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-._:[]".contains(byte))
 }
 
 pub(super) fn header_value(text: &str) -> HeaderValue {

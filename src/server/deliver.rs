@@ -41,6 +41,8 @@ pub(super) async fn deliver(ticket: Ticket<'_>, api: &Api, draft: &mut Draft, pl
     let (permit, facts) = (ticket.permit, ticket.scene.facts);
     let is_upstreams = permit.standing().caller().is_some_and(|caller| caller.source == UPSTREAM);
     let (headers, body) = draft.take();
+    let admission = || Admission::of(permit, draft.credential.as_ref(), ticket.scene.findings);
+    let upload = body.watch_end();
     let forward = Forward {
         headers,
         path: draft.path.as_ref(),
@@ -56,9 +58,16 @@ pub(super) async fn deliver(ticket: Ticket<'_>, api: &Api, draft: &mut Draft, pl
         presented: draft.credential.as_ref().and_then(Credential::header),
         own_key: draft.credential.as_ref().filter(|_| is_upstreams).and_then(Credential::key),
     };
-    let response = match upstream.forward(&ticket.scene.worker.client, permit, forward).await {
+    let sent = tokio::select! {
+        biased;
+        sent = upstream.forward(&ticket.scene.worker.client, permit, forward) => sent.map_err(Stop::from),
+        () = stream::upload_revoked(&ticket.scene, upload, admission) => {
+            Err(Stop::Forbidden("access ended while the body was arriving".into()))
+        }
+    };
+    let response = match sent {
         Ok(response) => response,
-        Err(error) => return Err(ticket.fail(error.into())),
+        Err(stop) => return Err(ticket.fail(stop)),
     };
 
     if !plan.rewrites.is_empty()
@@ -85,9 +94,7 @@ pub(super) async fn deliver(ticket: Ticket<'_>, api: &Api, draft: &mut Draft, pl
     if !stream::is_long(&response) {
         return Ok(Outcome::Done(response.map(|reply| Body::relay(reply, idle_timeout, None))));
     }
-    let (api, reach) = (permit.request().gate().name.clone(), permit.reach().clone());
-    let (credential, is_waived) = (draft.credential.take(), permit.is_waived());
-    let admission = Admission { credential, api, reach, is_waived, findings: findings.cloned() };
+    let admission = Admission::of(permit, draft.credential.as_ref(), findings);
     Ok(Outcome::Long(Box::new(Long { response, idle_timeout, admission })))
 }
 

@@ -1,4 +1,4 @@
-//! Responses that stay open: they last only as long as the access that began them.
+//! Responses and uploads that stay open: they last only as long as the access that began them.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -20,7 +20,7 @@ use super::refusal::Refusal;
 use super::scene::Scene;
 use super::state::Worker;
 use crate::filter::Reach;
-use crate::gate::{Denial, Findings, waive};
+use crate::gate::{Denial, Findings, Permit, waive};
 use crate::identity::Credential;
 
 const RECHECK_GAP: Duration = Duration::from_secs(2);
@@ -35,12 +35,24 @@ pub(super) struct Long {
 }
 
 pub(super) struct Admission {
-    pub(super) credential: Option<Credential>,
-    pub(super) api: String,
-    pub(super) reach: Reach,
+    credential: Option<Credential>,
+    api: String,
+    reach: Reach,
     /// It was opened in shadow mode, without the gateway's rights.
-    pub(super) is_waived: bool,
-    pub(super) findings: Option<Findings>,
+    is_waived: bool,
+    findings: Option<Findings>,
+}
+
+impl Admission {
+    pub(super) fn of(permit: &Permit, credential: Option<&Credential>, findings: Option<&Findings>) -> Self {
+        Self {
+            credential: credential.cloned(),
+            api: permit.request().gate().name.clone(),
+            reach: permit.reach().clone(),
+            is_waived: permit.is_waived(),
+            findings: findings.cloned(),
+        }
+    }
 }
 
 /// Whether a response may outlast its access.
@@ -75,6 +87,26 @@ pub(super) fn open(worker: Arc<Worker>, facts: Facts, long: Long, client: Option
         }
     });
     response.map(|_| Body::default())
+}
+
+/// Resolves if access ends before an upload has.
+pub(super) async fn upload_revoked(
+    scene: &Scene<'_>,
+    is_done: Option<impl Fn() -> bool>,
+    admission: impl Fn() -> Admission,
+) {
+    if let Some(is_done) = is_done {
+        loop {
+            sleep(RECHECK_GAP).await;
+            if is_done() {
+                break;
+            }
+            if Box::pin(still_allowed(scene.worker, scene.facts, &admission())).await.is_err() {
+                return;
+            }
+        }
+    }
+    std::future::pending().await
 }
 
 async fn until_revoked(worker: &Worker, facts: &Facts, admission: &Admission) {

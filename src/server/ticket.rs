@@ -18,6 +18,8 @@ use crate::route::Category;
 const ALLOWED: &str = "request-allowed";
 /// A bulk change's filter is looked for in a body up to this size.
 const MAX_FILTER_BYTES: usize = 1 << 20;
+/// Of one of its fields, so much is recorded. More would let one caller use up the room for everybody's records.
+const MAX_FIELD_BYTES: usize = 32 << 10;
 
 /// An allowed request whose outcome is still to be recorded. If it is dropped, the client has left.
 #[must_use]
@@ -108,13 +110,13 @@ impl<'a> Ticket<'a> {
         let body = draft.received(limit).await?;
         let value =
             body.as_ref().and_then(|body| config.redactor.body(body, draft.media_type().as_deref() == Some(FORM)));
-        let data = match (shown, &body, &value) {
+        let data = match (shown, &body, shown.and(value.as_ref()).map(Value::to_string)) {
             (None, ..) => String::new(),
-            (Some(limit), Some(body), Some(value)) if body.len() <= limit => value.to_string(),
+            (Some(limit), Some(body), Some(text)) if body.len() <= limit && text.len() <= 2 * limit => text,
             (Some(_), Some(_), None) => "[not recorded: neither JSON nor a form]".into(),
             (Some(limit), ..) => format!("[not recorded: more than {limit} bytes]"),
         };
-        let field = |name: &String| Some((name.clone(), Value::clone(value.as_ref()?.get(name)?)));
+        let field = |name: &String| Some((name.clone(), abridged(value.as_ref()?.get(name)?)));
         Ok(Some(Box::new(Sent { data, filter: traits.filter_fields.iter().filter_map(field).collect() })))
     }
 
@@ -134,6 +136,14 @@ impl<'a> Ticket<'a> {
 
     fn entry<'e>(&'e self, event: &'e str) -> Entry<'e> {
         Entry { permit: Some(self.permit), sent: self.sent.as_deref(), ..Entry::new(event, self.permit) }
+    }
+}
+
+fn abridged(field: &Value) -> Value {
+    let text = field.to_string();
+    match text.get(..text.floor_char_boundary(MAX_FIELD_BYTES)) {
+        Some(start) if start.len() < text.len() => format!("[the start of {} bytes] {start}", text.len()).into(),
+        _ => field.clone(),
     }
 }
 

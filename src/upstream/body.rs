@@ -36,9 +36,17 @@ pub(super) struct Progress {
     pub(super) last_moved: Option<Instant>,
     pub(super) awaits_client: bool,
     pub(super) is_broken: bool,
+    is_done: bool,
 }
 
 impl Outgoing {
+    /// For a body that is still arriving, a test of whether all of it has been passed on by now.
+    pub(crate) fn watch_end(&self) -> Option<impl Fn() -> bool + use<>> {
+        let Self::Streamed(stream) = self else { return None };
+        let progress = Arc::clone(&stream.progress);
+        Some(move || lock(&progress).is_done)
+    }
+
     /// The whole body, if it is no longer than `limit`. Either way all of it is still to be sent.
     pub(crate) async fn read_ahead(&mut self, limit: usize) -> Result<Option<Bytes>, hyper::Error> {
         let stream = match self {
@@ -89,6 +97,7 @@ impl Body for Outgoing {
                 let frame = ready!(frame);
                 progress.last_moved = Some(Instant::now());
                 progress.is_broken |= matches!(frame, Some(Err(_)));
+                progress.is_done = frame.is_none() || stream.rest.is_end_stream();
                 // Trailers are headers that nothing has checked, so they end here.
                 frame.filter(|frame| !frame.as_ref().is_ok_and(Frame::is_trailers))
             }

@@ -152,25 +152,27 @@ pub(crate) fn drop_cookies(headers: &mut HeaderMap, names: &[String]) {
 
 /// Removes the headers that belong to one connection, and those that `unwanted` picks.
 fn remove(headers: &mut HeaderMap, unwanted: impl Fn(&str) -> bool) {
-    let listed: SmallVec<[&str; 2]> = listed_in_connection(headers).collect();
-    let doomed = headers.keys().filter(|name| {
-        let name = name.as_str();
-        HOP_BY_HOP.contains(&name) || unwanted(name) || listed.iter().any(|listed| listed.eq_ignore_ascii_case(name))
-    });
-    let doomed: SmallVec<[HeaderName; 4]> = doomed.cloned().collect();
-    drop(listed);
-    for name in doomed {
+    let mut doomed = SmallVec::<[HeaderName; 4]>::new();
+    for (name, value) in headers.iter() {
+        if name == CONNECTION && value != "keep-alive" {
+            let listed = list_items(value).filter(|listed| headers.contains_key(*listed));
+            doomed.extend(listed.filter_map(|listed| listed.parse().ok()));
+        }
+        if HOP_BY_HOP.contains(&name.as_str()) || unwanted(name.as_str()) {
+            doomed.push(name.clone());
+        }
+    }
+    for name in &doomed {
         headers.remove(name);
     }
 }
 
 pub(crate) fn listed_in_connection(headers: &HeaderMap) -> impl Iterator<Item = &str> {
-    headers
-        .get_all(CONNECTION)
-        .iter()
-        .filter_map(|value| value.to_str().ok())
-        .flat_map(|list| list.split(','))
-        .map(str::trim)
+    headers.get_all(CONNECTION).iter().flat_map(list_items)
+}
+
+fn list_items(list: &HeaderValue) -> impl Iterator<Item = &str> {
+    list.as_bytes().split(|byte| *byte == b',').filter_map(|item| str::from_utf8(item.trim_ascii()).ok())
 }
 
 /// The headers that name the caller. Groups that need more than `room` bytes are left out.

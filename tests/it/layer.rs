@@ -11,6 +11,7 @@ use crate::support::RUNTIME;
 const CONFIG: &str = r#"
 [apis.own]
 prefix = "/api"
+drop_final_slash = true
 routes = [
     { match = "GET /items", require = "read:items", restriction.reply = { rows = "items" } },
     { match = "DELETE /items/{id}", require = "delete:items" },
@@ -40,6 +41,8 @@ fn only_what_policy_allows_reaches_the_service() {
         (Some("rita"), "GET", "/items", 403, "route"),
         (Some("rita"), "GET", "/api/%69tems", 400, "canonical"),
         (Some("rita"), "GET", "/api/health/../items", 400, ".."),
+        (Some("rita"), "GET", "/api/items/", 400, "canonical"),
+        (Some("rita"), "get", "/api/items", 400, "canonical"),
         (Some("tom"), "GET", "/api/items", 403, "proxy mode"),
     ] {
         let mut request = Request::builder().method(method).uri(path).body(()).unwrap();

@@ -91,6 +91,14 @@ fn host_and_prefix_choose_the_api() {
     assert_eq!(lab.upstream.lines(), ["GET /b/x", "GET /b/", "GET /c/x", "GET /d/api/x"]);
     assert_eq!(lab.verdict(lab.call("GET /api-admin").bearer(&token)), 403);
     assert_eq!(lab.verdict(lab.call("GET /api/v2/x").bearer(&lab.signer.scoped("b"))), 403);
+
+    // An ingress or an upstream may take these for the narrower API's, so they do not fall to the broader one.
+    for line in ["GET /api/V2/x", "GET /api/v2;a/x", "GET /api/v2%20./x", "GET /API/v2"] {
+        assert_eq!(lab.verdict(lab.call(line).bearer(&token)), 403, "{line}");
+    }
+    let at = |host| lab.verdict(lab.call("GET /api/x").header("host", host).bearer(&token));
+    assert_eq!(["d.example:x", "[d.example]", "[d.example]:80", "d.example:1:2", "::1"].map(at), [400; 5]);
+    assert_eq!(["[::1]", "[::1]:80", "10.0.0.1", "h:"].map(at), [200; 4]);
 }
 
 #[test]

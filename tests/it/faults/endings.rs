@@ -1,6 +1,8 @@
 //! What ends an open stream, and how the gateway itself ends.
 
 use std::net::TcpStream;
+use std::sync::Mutex;
+use std::sync::mpsc::channel;
 
 use serde_json::json;
 
@@ -92,8 +94,32 @@ fn every_kind_of_stream_ends_when_its_access_does() {
 }
 
 #[test]
+fn an_upload_is_broken_off_when_its_access_ends_and_a_whole_one_is_answered() {
+    let ((sender, bodies), (release, released)) = (channel(), channel::<()>());
+    let released = Mutex::new(released);
+    let upstream = Scripted::new(move |head, wire| {
+        sender.send(wire.body(head)).unwrap();
+        let _ = released.lock().unwrap().recv();
+        wire.answer("done")
+    });
+    let rules = "guest_role = 'g'\nroles.g.grant = 'write'\nroutes = { match = 'POST /x', require = 'write' }";
+    let gateway = gateway("", &upstream.url, rules);
+    let [mut whole, mut unfinished] = ["whole", "half"].map(|body| {
+        let mut wire = Wire::to(gateway.port);
+        wire.send(format!("POST /x HTTP/1.1\r\nHost: a\r\nContent-Length: 5\r\n\r\n{body}"));
+        eventually("the head arrives", || !upstream.take().is_empty());
+        wire
+    });
+    assert_eq!(bodies.recv().unwrap().as_deref(), Some("whole"));
+    gateway.edit("grant = 'write'", "refuse = 'write'");
+    assert_eq!((unfinished.status(), bodies.recv().unwrap()), (Some(403), None));
+    drop(release);
+    assert_eq!(whole.reply(), Some((200, "done".into())));
+}
+
+#[test]
 fn a_websocket_ends_in_silence_and_with_either_side() {
-    let (sender, ends) = std::sync::mpsc::channel();
+    let (sender, ends) = channel();
     let upstream = Scripted::new(move |head, wire| {
         wire.send(format!("HTTP/1.1 101 Switching Protocols\r\n{WEBSOCKET}\r\nhello"));
         if head.request() == "GET /stays" {

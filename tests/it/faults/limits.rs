@@ -166,6 +166,17 @@ fn a_token_nests_127_deep() {
 }
 
 #[test]
+fn a_long_filter_goes_on_whole_and_is_recorded_in_part() {
+    let lab = Lab::new("routes = { match = 'POST /purge', require = 'write', filter_fields = ['where'] }");
+    let body = json!({ "where": "\u{1}".repeat(100_000) });
+    assert_eq!(lab.call("POST /purge").bearer(&lab.signer.scoped("write")).json(&body).status(), 200);
+    assert_eq!(lab.upstream.only().body, body.to_string());
+    let records = lab.records();
+    let filter = records.iter().find_map(|record| record["extra"]["filter"]["where"].as_str()).unwrap();
+    assert!(filter.starts_with(r#"[the start of 600002 bytes] "\u0001"#) && filter.len() < 33 << 10);
+}
+
+#[test]
 fn a_timeout_of_zero_is_an_error() {
     for key in ["timeout", "idle_timeout"] {
         Project::new(&config("", "'http://a'", &format!("{key} = '0s'\n{OPEN}")))

@@ -64,6 +64,7 @@ fn nothing_may_pass_for_an_identity_header_or_have_it_dropped() {
             ("x-forwarded_source", "idp"),
             ("connection", "keep-alive, X-Forwarded-User"),
             ("connection", "X_Forwarded_Source"),
+            ("connection", "X-Forwarded-User, é"),
         ] {
             assert_eq!(asked.ask("GET /public", &[header]).status, 403, "{dialect}: {header:?}");
         }

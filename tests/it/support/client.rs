@@ -35,7 +35,7 @@ impl Call {
     }
 
     pub fn header(self, name: &str, value: &str) -> Self {
-        Self { request: self.request.header(name, value), ..self }
+        Self { request: self.request.header(name, value.as_bytes()), ..self }
     }
 
     pub fn bearer(self, token: &str) -> Self {
