@@ -154,7 +154,7 @@ pub(super) fn rotated(path: &Path) -> Vec<PathBuf> {
 pub(super) fn last_record(path: &Path) -> Option<Linked> {
     let (mut lines, mut last) = (Lines::open(path, Arc::default()).ok()?, None);
     if lines.is_compressed() {
-        while lines.advance().ok()? {
+        while lines.advance_leniently().ok()? {
             last = Linked::of(lines.line()).or(last);
         }
     } else {
@@ -176,7 +176,7 @@ pub(super) fn first_head(path: &Path) -> io::Result<Option<Head>> {
 }
 
 fn first_of(mut lines: Lines) -> io::Result<Option<Head>> {
-    while lines.advance()? && lines.number() < 100 {
+    while lines.advance_leniently()? && lines.number() < 100 {
         if let Some(link) = Link::of(lines.line()) {
             return Ok(Some(link.head()));
         }

@@ -49,6 +49,16 @@ impl Lines {
 
     /// Moves to the next line, and says whether there is one.
     pub(super) fn advance(&mut self) -> io::Result<bool> {
+        let has_line = self.advance_leniently()?;
+        if self.number == 1 && self.line().starts_with(b"{") && self.line().contains(&b'\r') {
+            let cause = "its lines end in CR alone; convert the line ends to LF";
+            return Err(in_file(&self.path, &io::Error::new(io::ErrorKind::InvalidData, cause)));
+        }
+        Ok(has_line)
+    }
+
+    /// The same for the gateway, which must carry on after whatever a file begins with.
+    pub(super) fn advance_leniently(&mut self) -> io::Result<bool> {
         loop {
             self.line.clear();
             self.number += 1;
@@ -73,6 +83,10 @@ impl Lines {
     /// `file:line`.
     pub(crate) fn place(&self) -> String {
         format!("{}:{}", self.path.display(), self.number)
+    }
+
+    pub(super) fn path(&self) -> &Path {
+        &self.path
     }
 
     pub(super) fn number(&self) -> u64 {

@@ -9,9 +9,9 @@ use jiff::Timestamp;
 use self::verify::VerifyArgs;
 use super::output::{count, plain};
 use super::records::{Records, with_progress};
-use super::{Global, Outcome};
+use super::{Failure, Global, Outcome};
 use crate::audit::Stored;
-use crate::review::{Search, moment};
+use crate::review::{Search, is_backwards, moment};
 
 const COLUMNS: [&str; 15] = [
     "time",
@@ -100,6 +100,9 @@ impl Audit {
 impl SearchArgs {
     fn run(self, global: &Global) -> Outcome {
         let Self { records, user, api, permission, resource, decision, event, id, since, until, format, .. } = self;
+        if is_backwards(since, until) {
+            return Err(Failure::Usage("`--until` is before `--since`".into()));
+        }
         let (files, format) = (records.find(global)?, if global.json { Format::Json } else { format });
         let (since, until) = (since.map(|(start, _)| start), until.map(|(_, end)| end));
         let search = Search {

@@ -6,8 +6,8 @@ use serde_json::json;
 
 use super::output::{self, count};
 use super::{Global, Outcome};
-use crate::config::{Config, Purpose, lint_keys};
-use crate::store::read_keys;
+use crate::config::Config;
+use crate::source::Files;
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Check {
@@ -18,15 +18,7 @@ pub(super) struct Check {
 
 impl Check {
     pub(super) fn run(self, global: &Global) -> Outcome {
-        let mut loaded = Config::load(&global.config, Purpose::Check, &Default::default());
-        if let Some(config) = &loaded.draft {
-            let keys = config
-                .keys_file
-                .as_ref()
-                .map(|path| read_keys(path, &mut loaded.files, &mut loaded.report))
-                .unwrap_or_default();
-            lint_keys(config, &keys.keys, &mut loaded.report);
-        }
+        let mut loaded = Config::check(&global.config, Files::default());
         let (config, report) = (loaded.valid(), &loaded.report);
         let (errors, warnings) = (report.errors().count(), report.warnings().count());
         let passed = config.is_some() && !(self.strict && warnings > 0);

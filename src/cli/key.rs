@@ -5,14 +5,14 @@ use std::path::{Path, PathBuf};
 
 use serde_json::json;
 
-use super::output::{self, count};
+use super::output::{self, count, warn};
 use super::{Failure, Global, Outcome};
 use crate::config::Config;
 use crate::filter::Filter;
 use crate::manage::{self, Author};
 use crate::products;
 use crate::review::pick_api;
-use crate::source::{Files, Report, Source};
+use crate::source::{Files, Report, Source, trimmed};
 use crate::store::{KeyHash, KeyRecord, Revocation, Revoked};
 
 /// An imported key is stored under a fast hash too, so it must be too long to guess.
@@ -110,6 +110,7 @@ pub(super) fn create(config: &Config, rights: manage::Rights) -> Result<(String,
 }
 
 pub(super) fn find(config: &Config, id: &str) -> Result<KeyRecord, Failure> {
+    let id = trimmed(id);
     let is_it = |key: &KeyRecord| key.id == id || key.hash == KeyHash::of(id);
     // A key of the file can be revoked while the shared store is away.
     let in_file = || manage::file_ledger(config).ok()?.keys.into_iter().find(is_it);
@@ -143,7 +144,7 @@ fn list(config: &Config, with_revoked: bool, as_json: bool) -> Result<(), Failur
 fn revoke(config: &Config, id: &str, as_json: bool) -> Result<(), Failure> {
     let key = find(config, id)?;
     if key.revoked.is_none() || config.cluster.is_some() {
-        manage::revoke(config, &Revocation::new(Revoked::Key, &key.id), Some(&key), Author::Operator)?;
+        manage::revoke(config, &[Revocation::new(Revoked::Key, &key.id)], Some(&key), Author::Operator)?;
     }
     note_if_unrecorded(config);
     note_if_unfollowed(config);
@@ -174,7 +175,7 @@ fn import(
         ),
     };
     let mut records = if rights.user.is_some() {
-        let key = source.text().trim();
+        let key = trimmed(source.text());
         if key.len() < MIN_KEY_LENGTH || !key.bytes().all(|byte| byte.is_ascii_graphic()) {
             return Err(Failure::Failed(format!(
                 "with `--user`, the input is one key: {MIN_KEY_LENGTH} or more ASCII characters with no space"
@@ -222,10 +223,6 @@ pub(super) fn note_if_unfollowed(config: &Config) {
     if let Some(store) = config.cluster.as_ref().filter(|store| store.is_followed() == Ok(false)) {
         eprintln!("warning: no running gateway follows the store `{}`; check `[cluster]` if one should", store.name());
     }
-}
-
-fn warn(doubts: &[String]) {
-    doubts.iter().for_each(|doubt| eprintln!("warning: {}", output::plain(doubt)));
 }
 
 impl From<Rights> for manage::Rights {

@@ -24,6 +24,10 @@ pub(super) fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<I
     writeln!(io::stdout(), "{}", table.trim_fmt())
 }
 
+pub(super) fn warn(doubts: &[String]) {
+    doubts.iter().for_each(|doubt| eprintln!("warning: {}", plain(doubt)));
+}
+
 /// Warnings first, so that the errors are what stays on the screen.
 pub(super) fn diagnostics(report: &Report, with_warnings: bool, mut out: impl Write) -> io::Result<()> {
     report

@@ -11,7 +11,7 @@ use super::{Failure, Global, Outcome, output};
 use crate::config::Config;
 use crate::identity::{KEY_PREFIX, certificate_id};
 use crate::manage::{self, Author, expiry};
-use crate::source::Files;
+use crate::source::{Files, trimmed};
 use crate::store::{KeyHash, Revocation, Revoked};
 
 #[derive(Debug, clap::Subcommand)]
@@ -46,21 +46,21 @@ impl Revoke {
     pub(super) fn run(self, global: &Global) -> Outcome {
         let config = global.even_if_broken()?;
         let changes = match self {
-            Self::User { name } => vec![Revocation::new(Revoked::User, name.trim())],
+            Self::User { name } => vec![Revocation::new(Revoked::User, trimmed(&name))],
             Self::Token { id, certificate, until } => {
                 let id = match certificate {
                     Some(path) => id_of_certificate(&path).map_err(Failure::Failed)?,
-                    None => checked_id(&config, id.unwrap_or_default().trim())?,
+                    None => checked_id(&config, trimmed(&id.unwrap_or_default()))?,
                 };
                 vec![Revocation { until, ..Revocation::new(Revoked::Token, &id) }]
             }
-            Self::Lift { name } => lifts(&config, &name)?,
+            Self::Lift { name } => lifts(&config, trimmed(&name))?,
             Self::List => return list(&config, global.json).map(|()| true),
         };
         let Some(last) = changes.last().filter(|last| !last.name.is_empty()) else {
             return Err(Failure::Usage("the name is empty".into()));
         };
-        changes.iter().try_for_each(|change| manage::revoke(&config, change, None, Author::Operator))?;
+        manage::revoke(&config, &changes, None, Author::Operator)?;
         // Credentials give their time in seconds, so one from the second of the lift would stay refused.
         while last.lifted.is_some_and(|lifted| lifted.as_second() == Timestamp::now().as_second()) {
             std::thread::sleep(Duration::from_millis(20));

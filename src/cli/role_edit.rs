@@ -105,6 +105,7 @@ impl RoleEdit {
             }
         };
         let edited = edit_role(&global.config, (api.as_deref(), &name), &edit, None, !dry_run, Author::Operator)?;
+        output::warn(&edited.warnings);
         if global.json {
             return Ok(output::json(&edited)?);
         }

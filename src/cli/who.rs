@@ -11,7 +11,7 @@ use super::explain::SubjectArgs;
 use super::{Failure, Global, Outcome, output};
 use crate::config::Config;
 use crate::manage;
-use crate::review::{Holder, Question, moment, periods, who, why_nobody};
+use crate::review::{Holder, Question, is_backwards, moment, periods, who, why_nobody};
 use crate::source::Files;
 use crate::store::Ledger;
 
@@ -44,6 +44,9 @@ impl Who {
         let question = Question { is_brief: true, ..self.subject.into_question() };
         if question.request.is_none() && question.permission.is_none() {
             return Err(Failure::Usage("give a METHOD and a PATH, or `--permission`".into()));
+        }
+        if is_backwards(self.at, self.until) {
+            return Err(Failure::Usage("`--until` is before `--at`".into()));
         }
         let (rows, why_nobody) = match self.at {
             None => {
@@ -84,14 +87,16 @@ fn ask_history(
     question: &Question,
     (from, until): (Timestamp, Timestamp),
 ) -> Result<(Vec<Row>, String), Failure> {
-    if until < from {
-        return Err(Failure::Usage("`--until` is before `--at`".into()));
-    }
     let (mut rows, mut last, mut config) = (IndexMap::<_, Row>::new(), None, None::<Config>);
     let begins = periods(folder, (from, until), |period| {
+        // A history that is itself ahead of this machine's clock shows that the clock is no guide.
+        if period.until.is_none() && (period.from..from).contains(&Timestamp::now()) {
+            return Err(Failure::Usage("`--at` is in the future; leave it out to ask the present policy".into()));
+        }
         let kept = config.take().filter(|config| config.path == period.config);
         let config = config.insert(kept.map_or_else(|| Config::review(&period.config, Files::default()), Ok)?);
-        let (start, end) = (period.from.max(from), period.until.unwrap_or_else(Timestamp::now).min(until));
+        let start = period.from.max(from);
+        let end = period.until.unwrap_or_else(Timestamp::now).min(until).max(start);
         // An API that did not exist yet allowed nobody anything.
         let (holders, why_nobody) = match ask(config, question, &period.ledger, start) {
             Err(Failure::Usage(why)) if question.api.is_some() => (Vec::new(), why),

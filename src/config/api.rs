@@ -10,7 +10,7 @@ use serde_json::json;
 
 use super::pack::{Habits, Pack};
 use super::sources::{Offered, Sources};
-use super::{ErrorBody, Loader, Purpose, audit, import, ingress_lint, lint, policy, routes, upstream};
+use super::{ErrorBody, Loader, Purpose, audit, import, ingress_lint, lint, policy, routes, slips, upstream};
 use crate::audit::Settings;
 use crate::caller::ScopeUse;
 use crate::gate::Gate;
@@ -132,6 +132,9 @@ impl Api {
         let accepted = sources.verifiers(keys, offered, None, &mut loader.report);
         let mut api = Self::new(name, (policy, routes, habits), sources, accepted, &mut loader.report);
         api.signs_in = true;
+        if loader.is_thorough() {
+            slips::lint(&api.gate.policy, &mut loader.report);
+        }
         lint::check_sources(&api, &mut loader.report);
         lint::check_durations(&api, &mut loader.report);
         if let (Some(first), []) = (api.gate.policy.definition().assignments.first(), api.sources.accepted.as_slice()) {

@@ -3,7 +3,7 @@
 use foldhash::{HashMap, HashSet};
 use http::Method;
 
-use super::{Api, Config};
+use super::{Api, Config, slips};
 use crate::caller::{CERTIFICATES, KEYS, UPSTREAM};
 use crate::filter::Filter;
 use crate::policy::{Assignment, Holder, Policy, Role, covers};
@@ -49,7 +49,7 @@ pub(super) fn lint(api: &Api, product_files: &HashSet<String>, report: &mut Repo
     cancelled_grants(policy, report);
     side_doors(api, report);
     open_to_every_pod(api, report);
-    likely_slips(policy, report);
+    slips::lint(policy, report);
     let limited = policy.definition().roles.iter().find(|role| role.confine.is_some() || role.narrows());
     for route in &routes {
         open_routes(route, &routes, limited.is_some(), report);
@@ -85,9 +85,10 @@ pub(super) fn lint(api: &Api, product_files: &HashSet<String>, report: &mut Repo
 }
 
 /// What takes the keys to see: roles that nobody holds, and keys that name what does not exist.
-pub(crate) fn lint_keys(config: &Config, keys: &[KeyRecord], report: &mut Report) {
+pub(super) fn lint_keys(config: &Config, keys: &[KeyRecord], report: &mut Report) {
     let live = || keys.iter().filter(|key| key.revoked.is_none());
     for key in live() {
+        key.untidy_name().map(|complaint| report.warn(&key.place, complaint));
         match &key.api {
             Some(name) if config.api(name).is_none() => {
                 report.warn(&key.place, format!("the key `{}` is for the API `{name}`, which does not exist", key.id));
@@ -213,23 +214,6 @@ fn permissions(policy: &Policy, routes: &[&Route], product_files: &HashSet<Strin
             report
                 .warn(&name.place, format!("this API has no permission `{}`, so it is likely a typo", name.value))
                 .help(format!("did you mean `{meant}`?"));
-        }
-    }
-}
-
-/// Names and filters that are taken literally, where the operator probably meant a list or a pattern.
-fn likely_slips(policy: &Policy, report: &mut Report) {
-    let definition = policy.definition();
-    for filter in definition.roles.iter().filter(|role| !role.assigned_only).flat_map(Role::filters) {
-        filter.doubt().map(|doubt| report.warn(&filter.place, doubt));
-    }
-    for assignment in definition.assignments.iter().filter(|assignment| assignment.place.file().ends_with(".toml")) {
-        if let Holder::User(name) | Holder::Group(name) | Holder::Domain(name) = &assignment.holder
-            && (name.contains('*') || (name.contains(',') && !name.contains('=')))
-        {
-            report
-                .warn(&assignment.place, format!("`{name}` is one name, with no wildcard or list in it"))
-                .help("write a list as `[\"a\", \"b\"]`, and a mail domain in `domains`");
         }
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use secrecy::{ExposeSecret, SecretString};
 
 use crate::source::toml::{Item, Table};
-use crate::source::{Files, Located, Place, Report};
+use crate::source::{Files, Located, Place, Report, trimmed};
 use crate::upstream::Trust;
 
 /// Why a config is loaded, which decides how much of it must be there.
@@ -103,7 +103,7 @@ impl Loader {
                 }
             };
             match found {
-                Ok(text) => text.trim_end_matches(['\r', '\n']).to_owned(),
+                Ok(text) => trimmed(&text).to_owned(),
                 Err(cause) => return self.needed_to_serve(&place, &cause),
             }
         } else {

@@ -18,6 +18,7 @@ mod route_objects;
 mod routes;
 mod server;
 mod sharing;
+mod slips;
 mod sources;
 mod upstream;
 
@@ -28,19 +29,19 @@ pub(crate) use api::{ADMIN_API, Api};
 pub(crate) use changes::Changes;
 pub(crate) use error_body::ErrorBody;
 pub(crate) use export::{archive, convert, holds_secret};
-pub(crate) use lint::lint_keys;
 pub(crate) use loader::{Purpose, duration};
 pub(crate) use native::{POLICY_KEYS, spell_role, spell_rules};
 pub(crate) use pack::{Starter, starter};
 pub(crate) use policy::HOLDER_KEYS;
 pub(crate) use server::{Dialect, Door, Server};
 pub(crate) use sharing::SignIn;
+pub(crate) use slips::untidy_holder;
 
 use crate::audit::{Redactor, Settings};
 use crate::identity::RemoteKeySets;
 use crate::source::toml::{Document, Table};
 use crate::source::{Files, Place, Report, Source};
-use crate::store::ClusterSettings;
+use crate::store::{ClusterSettings, read_keys};
 use loader::Loader;
 use sources::Offered;
 
@@ -88,6 +89,16 @@ impl Config {
     pub(crate) fn review(path: &Path, files: Files) -> Result<Self, Report> {
         let mut loaded = Self::load_from(files, path, Purpose::Review, &RemoteKeySets::default());
         loaded.valid().ok_or(loaded.report)
+    }
+
+    /// All that is wrong or doubtful in the config and the key file.
+    pub(crate) fn check(path: &Path, files: Files) -> Loaded {
+        let mut loaded = Self::load_from(files, path, Purpose::Check, &RemoteKeySets::default());
+        if let Some(config) = &loaded.draft {
+            let ledger = config.keys_file.as_ref().map(|path| read_keys(path, &mut loaded.files, &mut loaded.report));
+            lint::lint_keys(config, &ledger.unwrap_or_default().keys, &mut loaded.report);
+        }
+        loaded
     }
 
     pub(crate) fn api(&self, name: &str) -> Option<&Api> {

@@ -127,7 +127,8 @@ fn body<T: serde::de::DeserializeOwned>(visit: &Visit) -> Result<T, Problem> {
     }) {
         return Err(Problem(StatusCode::UNSUPPORTED_MEDIA_TYPE, "the body must be `application/json`".into()));
     }
-    match crate::inspect::json::strict(&visit.body).map_err(Problem::wrong)? {
+    let json = visit.body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&visit.body);
+    match crate::inspect::json::strict(json).map_err(Problem::wrong)? {
         object @ Value::Object(_) => serde_json::from_value(object).map_err(Problem::wrong),
         _ => Err(Problem::wrong("the body is not a JSON object")),
     }

@@ -7,7 +7,7 @@ use askama::Template;
 use super::page::{Frame, api_choices, show};
 use super::{Fields, Problem, Served};
 use crate::audit::Stored;
-use crate::review::{Answer, Decision, Question, Search, moment, question_of};
+use crate::review::{Answer, Decision, Question, Search, is_backwards, moment, question_of};
 use crate::server::Visit;
 
 /// How far back the console looks. `audit search` reads all.
@@ -75,6 +75,10 @@ pub(super) fn record(visit: &Visit) -> Served {
 
 pub(super) fn search(query: &Fields) -> Result<Search, Problem> {
     let time = |name| query.optional(name).map(|text| moment(&text)).transpose().map_err(Problem::wrong);
+    let (since, until) = (time("since")?, time("until")?);
+    if is_backwards(since, until) {
+        return Err(Problem::wrong("`until` is before `since`"));
+    }
     Ok(Search {
         users: query.lines("user"),
         apis: query.lines("api"),
@@ -83,8 +87,8 @@ pub(super) fn search(query: &Fields) -> Result<Search, Problem> {
         decisions: query.lines("decision"),
         events: query.lines("event"),
         ids: query.lines("id"),
-        since: time("since")?.map(|(start, _)| start),
-        until: time("until")?.map(|(_, end)| end),
+        since: since.map(|(start, _)| start),
+        until: until.map(|(_, end)| end),
     })
 }
 

@@ -63,7 +63,7 @@ pub(super) fn withdraw(visit: &Visit) -> Result<KeyRecord, Problem> {
     let key = keys.find(|key| key.id == visit.param(0)).ok_or_else(|| Problem::not_found("key"))?;
     if key.revoked.is_none() {
         let revoked = visit.as_author(|author| {
-            manage::revoke(&visit.config, &Revocation::new(Revoked::Key, &key.id), Some(&key), author)
+            manage::revoke(&visit.config, &[Revocation::new(Revoked::Key, &key.id)], Some(&key), author)
         });
         visit.state.reload_now();
         revoked?;

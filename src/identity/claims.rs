@@ -2,7 +2,7 @@
 
 use serde_json::{Map, Value};
 
-use super::AuthError;
+use super::{AuthError, now};
 use crate::caller::{Caller, ScopeUse};
 use crate::filter::ClaimPath;
 
@@ -87,8 +87,12 @@ impl ClaimMap {
             scope_use: self.scope_use,
             confine: None,
             credential_id: None,
-            token_id: claims.get("jti").and_then(Value::as_str).map(String::from),
-            issued: claims.get("iat").and_then(Value::as_f64).map(|seconds| seconds as i64),
+            token_id: match claims.get("jti") {
+                Some(Value::String(id)) => Some(id.clone()),
+                Some(Value::Number(id)) => Some(id.to_string()),
+                _ => None,
+            },
+            issued: seconds(&claims, "iat"),
             notes,
             claims,
         })
@@ -110,6 +114,21 @@ impl std::fmt::Display for ClaimMap {
         }
         f.write_str(if *scope_use == ScopeUse::Limit { "(scopes limit)" } else { "(scopes grant)" })
     }
+}
+
+pub(super) fn seconds(claims: &Map<String, Value>, name: &str) -> Option<i64> {
+    claims.get(name).and_then(Value::as_f64).map(|seconds| seconds as i64)
+}
+
+/// A lift lets in what was issued after it, so an `iat` in the future, as in milliseconds, would revive an old token.
+pub(super) fn check_issued(claims: &Map<String, Value>, leeway: i64) -> Result<(), AuthError> {
+    if claims.get("iat").is_some_and(|issued| !issued.is_number() && !issued.is_null()) {
+        return Err(AuthError::Invalid("the token's `iat` is not a number"));
+    }
+    if seconds(claims, "iat").is_some_and(|issued| issued > now() + leeway) {
+        return Err(AuthError::Invalid("the token was issued in the future"));
+    }
+    Ok(())
 }
 
 /// The names in several claims, and whether one of the claims was of the wrong type.

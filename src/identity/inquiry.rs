@@ -11,6 +11,7 @@ use quick_cache::sync::Cache;
 use serde_json::Value;
 use tokio::sync::Semaphore;
 
+use super::claims::{check_issued, seconds};
 use super::inquiry_protocol::{Claims, claims_service_account};
 use super::{AuthError, ClaimMap, KEY_PREFIX, Protocol, now};
 use crate::caller::Caller;
@@ -134,7 +135,7 @@ impl Inquirer {
         let named_issuer = claims.get("iss").and_then(Value::as_str);
         let why = if !self.claims.has_audience(&claims, &self.audiences) {
             "the token is not meant for this audience"
-        } else if ["exp", "nbf", "iat"].into_iter().any(is_unreadable) {
+        } else if ["exp", "nbf"].into_iter().any(is_unreadable) {
             "the token's times are not numbers"
         } else if seconds(&claims, "exp").is_some_and(|expiry| expiry <= now()) {
             "the token has expired"
@@ -145,6 +146,7 @@ impl Inquirer {
         } else if !is_plain_access_token(&claims) {
             "the token is not a plain access token"
         } else {
+            check_issued(&claims, LEEWAY)?;
             return self.claims.caller(&self.name, claims).map(Arc::new);
         };
         Err(AuthError::Invalid(why))
@@ -167,10 +169,6 @@ fn is_plain_access_token(claims: &Claims) -> bool {
 fn time_left(claims: &Claims) -> Duration {
     let Some(expiry) = seconds(claims, "exp") else { return Duration::MAX };
     Duration::from_secs(u64::try_from(expiry.saturating_sub(now() + 1)).unwrap_or(0))
-}
-
-fn seconds(claims: &Claims, name: &str) -> Option<i64> {
-    claims.get(name).and_then(Value::as_f64).map(|seconds| seconds as i64)
 }
 
 impl Default for Memory {

@@ -8,9 +8,10 @@ use jsonwebtoken::{Header, Validation};
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
+use super::claims::{check_issued, seconds};
 use super::key_set::Fingerprint;
 use super::remote_keys::RemoteKeys;
-use super::{AuthError, ClaimMap, KeySet, now};
+use super::{AuthError, ClaimMap, KeySet};
 use crate::caller::Caller;
 use crate::upstream::{Client, Trust};
 
@@ -110,15 +111,9 @@ impl Issuer {
                 format!("it names {named:.200}, and `{}` takes {:?}", self.name, self.audiences),
             ));
         }
-        let time = |name| claims.get(name).and_then(Value::as_f64).map(|seconds| seconds as i64);
-        // jsonwebtoken checks the form of `exp` and `nbf`, and does not read `iat`, on which a revocation depends.
-        if claims.get("iat").is_some_and(|issued| !issued.is_number() && !issued.is_null()) {
-            return Err(AuthError::Invalid("the token's `iat` is not a number"));
-        }
-        if time("iat").is_some_and(|issued| issued > now() + i64::from(self.leeway)) {
-            return Err(AuthError::Invalid("the token was issued in the future"));
-        }
-        let good_until = time("exp").unwrap_or_default().saturating_add(self.leeway.into());
+        // jsonwebtoken checks the form of `exp` and `nbf`, and does not read `iat`.
+        check_issued(&claims, self.leeway.into())?;
+        let good_until = seconds(&claims, "exp").unwrap_or_default().saturating_add(self.leeway.into());
         Ok(Verified { caller: Arc::new(self.claims.caller(&self.name, claims)?), good_until, key })
     }
 }

@@ -37,6 +37,7 @@ pub(crate) use session::{Proof, Seal, Session};
 pub(crate) use token_cache::TokenCache;
 
 use crate::caller::Caller;
+use crate::source::{Files, trimmed};
 use crate::upstream::Client;
 
 /// Why a credential gave no caller. Neither text ever holds the credential.
@@ -66,9 +67,11 @@ impl AuthError {
 
 /// The gateway's own token, from a file that may be replaced at any time.
 fn bearer_from(path: &Path) -> Result<HeaderValue, String> {
-    let token = std::fs::read_to_string(path).map_err(|error| format!("cannot read `{}`: {error}", path.display()))?;
-    let value = HeaderValue::try_from(format!("Bearer {}", token.trim_start_matches('\u{feff}').trim()));
-    value.map_err(|_| format!("`{}` does not hold one token", path.display()))
+    let text = Files::default().read_secret(path).map_err(|error| error.to_string())?;
+    let token = Some(trimmed(&text)).filter(|token| !token.is_empty());
+    let token = token.ok_or_else(|| format!("`{}` is empty, and should hold a token", path.display()))?;
+    HeaderValue::try_from(format!("Bearer {token}"))
+        .map_err(|_| format!("`{}` does not hold one token", path.display()))
 }
 
 /// Seconds since 1970.

@@ -57,10 +57,7 @@ pub(super) fn write(text: &str, api: &str, role: &str, fields: Option<&Fields>) 
             }
         }
     }
-    let written: String = document.to_string().split_inclusive('\n').filter(|line| !line.contains(ERASED)).collect();
-    // Line ends are kept by the majority, since the editor knows only one kind.
-    let is_crlf = text.matches("\r\n").count() * 2 > text.matches('\n').count();
-    Ok(if is_crlf { written.replace("\r\n", "\n").replace('\n', "\r\n") } else { written })
+    Ok(document.to_string().split_inclusive('\n').filter(|line| !line.contains(ERASED)).collect())
 }
 
 /// The table under `key`. A new one is written as its neighbours are: with a header, or inline.

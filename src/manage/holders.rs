@@ -11,7 +11,9 @@ use crate::policy::{Assignment, Holder};
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Holders {
+    #[serde(deserialize_with = "super::one_or_many")]
     pub(crate) users: Vec<String>,
+    #[serde(deserialize_with = "super::one_or_many")]
     pub(crate) groups: Vec<String>,
     /// The source whose names these are, if not the API's own.
     pub(crate) from: Option<String>,

@@ -18,8 +18,11 @@ use crate::store::{ClusterSettings, Fact, KeyEdit, KeyRecord, Ledger, Revocation
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Rights {
     pub(crate) user: String,
+    #[serde(deserialize_with = "super::one_or_many")]
     pub(crate) groups: Vec<String>,
+    #[serde(deserialize_with = "super::one_or_many")]
     pub(crate) roles: Vec<String>,
+    #[serde(deserialize_with = "super::one_or_many")]
     pub(crate) scopes: Vec<String>,
     pub(crate) api: Option<String>,
     pub(crate) confine: Option<Filter>,
@@ -71,13 +74,16 @@ pub(crate) fn add_keys(config: &Config, mut records: Vec<KeyRecord>, author: Aut
 }
 
 /// Unlike a new key, a revocation takes effect even if it cannot be recorded. `key` is the one that it is of, if any.
+///
+/// A lift has one part for each revocation of its user. It is stored in one step, and has one record.
 pub(crate) fn revoke(
     config: &Config,
-    revocation: &Revocation,
+    parts: &[Revocation],
     key: Option<&KeyRecord>,
     author: Author,
 ) -> Result<(), Error> {
-    let unfinished = store_revocation(config, revocation)?;
+    let Some(revocation) = parts.last() else { return Ok(()) };
+    let unfinished = store_revocation(config, parts)?;
     let (event, kind) = match revocation.kind {
         Revoked::Key => ("apikey-deleted", "apikey"),
         Revoked::Token => ("token-revoked", "token"),
@@ -91,19 +97,20 @@ pub(crate) fn revoke(
 }
 
 /// Fails if the revocation is stored nowhere. If it is in one of two places that need it, says what is left to do.
-fn store_revocation(config: &Config, revocation: &Revocation) -> Result<Option<String>, Error> {
+fn store_revocation(config: &Config, parts: &[Revocation]) -> Result<Option<String>, Error> {
     let write_to_file = || {
         let mut edit = open(config)?;
-        edit.revoke(revocation);
+        parts.iter().for_each(|part| edit.revoke(part));
         Ok::<_, Error>(edit.save()?)
     };
     let Some(store) = &config.cluster else { return write_to_file().map(|()| None) };
-    let shared = store.publish(&[Fact::Revocation(revocation.clone())]);
+    let shared = store.publish(&Vec::from_iter(parts.iter().cloned().map(Fact::Revocation)));
     // What the file holds is changed there too, so that it does not come back with an empty store.
-    let holds_it = |file: Ledger| match revocation.kind {
+    let holds = |file: &Ledger, revocation: &Revocation| match revocation.kind {
         Revoked::Key => file.keys.iter().any(|key| key.id == revocation.name),
         kind => file.revocations.iter().any(|other| other.kind == kind && other.name == revocation.name),
     };
+    let holds_it = |file: Ledger| parts.iter().any(|part| holds(&file, part));
     match (shared, file_ledger(config).is_ok_and(holds_it).then(write_to_file)) {
         (Ok(()), None | Some(Ok(()))) => Ok(None),
         (Ok(()), Some(Err(error))) => {
@@ -153,6 +160,9 @@ impl Rights {
                 .map_err(|cause| Error::Wrong(format!("`--expires`: {cause}")))?,
             ..KeyRecord::new(key, user)
         };
+        if let Some(complaint) = record.untidy_name() {
+            return Err(Error::Wrong(complaint));
+        }
         let doubts = doubts(&record, config);
         Ok((record, doubts))
     }

@@ -6,9 +6,11 @@ mod holders;
 mod holding;
 mod keys;
 mod roles;
+mod slips;
 
 use std::io;
 
+use serde::{Deserialize, Deserializer};
 use serde_json::{Value, json};
 
 pub(crate) use holders::Holders;
@@ -102,6 +104,14 @@ impl Author<'_> {
             }
         }
         Ok(())
+    }
+}
+
+/// As in the config, one value will do where a list is expected.
+fn one_or_many<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<String>, D::Error> {
+    match Value::deserialize(input)? {
+        Value::String(one) => Ok(vec![one]),
+        many => serde_json::from_value(many).map_err(serde::de::Error::custom),
     }
 }
 

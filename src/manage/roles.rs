@@ -7,15 +7,14 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::document::{self, Fields};
-use super::{Author, Error, Holders, holding, keys};
+use super::{Author, Error, Holders, holding, keys, slips};
 use crate::config::{Api, Config, HOLDER_KEYS, spell_role};
 use crate::policy::Role;
 use crate::review::{Difference, Shift, diff, pick_api};
-use crate::source::{Files, closest, hex, lock_beside, write_atomically};
+use crate::source::{Files, closest, hex, lock_beside, styled_like, untidy, write_atomically};
 
 /// A record lists this many of a change's effects.
 const MAX_RECORDED: usize = 200;
-const BOM: &str = "\u{feff}";
 
 pub(crate) enum Edit {
     /// Sets these keys of the role's table. `null` removes one.
@@ -46,6 +45,8 @@ pub(crate) struct Edited {
     /// Whether the file differs, which it may without any effect.
     pub(crate) changed: bool,
     pub(crate) differences: Vec<Difference>,
+    /// Those of `check` that the edit brings.
+    pub(crate) warnings: Vec<String>,
     /// The role's version from now on.
     pub(crate) version: String,
 }
@@ -106,8 +107,10 @@ pub(crate) fn edit_role(
     }
     let fields = edit.apply(&old, api, name, view.as_ref())?;
     let text = document::write(old.source.text(), &api.gate.name, name, fields.as_ref()).map_err(Error::Wrong)?;
+    let text = styled_like(&bytes, &text);
     let new = Config::review(path, Files::proposing(path, text.clone()))?;
     let new_api = pick_api(&new, Some(&api.gate.name)).map_err(Error::Wrong)?;
+    slips::check_new_names(api, new_api, name)?;
     if let Edit::Unassign(holders) = edit {
         holders.check_held(api, name)?;
         holders.check_gone(new_api, name)?;
@@ -122,6 +125,7 @@ pub(crate) fn edit_role(
     let ledger = keys::ledger(&old).or_else(|_| keys::file_ledger(&old))?;
     let edited = Edited {
         changed: before != now,
+        warnings: slips::new_warnings(path, &text),
         differences: diff((&old, &ledger), (&new, &ledger)),
         version: after.as_ref().map_or(RoleView::ABSENT, |view| &view.version).into(),
     };
@@ -142,9 +146,8 @@ pub(crate) fn edit_role(
     author
         .record(&old, [(edit.event(view.is_some()), "role", name, extra)])
         .map_err(|error| Error::Failed(format!("nothing was changed, because it cannot be recorded: {error}")))?;
-    let bom = if bytes.starts_with(BOM.as_bytes()) { BOM } else { "" };
     let written = if is_unchanged() {
-        write_atomically(&file, [bom, &text].concat().as_bytes())
+        write_atomically(&file, text.as_bytes())
     } else {
         Err(std::io::Error::other("it has just changed"))
     };
@@ -237,7 +240,7 @@ impl Edit {
         if let Some(reason) = role.and_then(|role| role_lock(config, api, role)) {
             return Err(Error::Locked(reason));
         }
-        if name.trim().is_empty() || name.trim() != name || name.contains(char::is_control) {
+        if name.is_empty() || untidy("role", name).is_some() {
             return Err(Error::Wrong(
                 "a role's name is not empty, and has no control character or space at its ends".into(),
             ));

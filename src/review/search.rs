@@ -70,3 +70,8 @@ pub(crate) fn moment(text: &str) -> Result<(Timestamp, Timestamp), String> {
         format!("`{text}` is not a time such as `2026-03-14T09:30:00Z`, `2026-03-14`, `2026-03` or `24h` (ago)")
     })
 }
+
+/// Whether `last` is over before `first` begins. Both are from [`moment`].
+pub(crate) fn is_backwards(first: Option<(Timestamp, Timestamp)>, last: Option<(Timestamp, Timestamp)>) -> bool {
+    first.zip(last).is_some_and(|((start, _), last)| last.0 < start && last.1 <= start)
+}

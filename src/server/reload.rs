@@ -298,12 +298,17 @@ fn record_keys(state: &State, place: KeyPlace, ledger: &Ledger, old: &KeyList, n
     let [added, removed, changed]: [Vec<_>; 3] =
         [new.not_in(old).collect(), old.not_in(new).collect(), new.changed_from(old).collect()];
     let barred: Vec<_> = new.revocations_not_in(old).take(1000).collect();
-    let message = format!(
-        "reloaded the keys: {} added, {} changed, {} revoked or removed",
-        added.len(),
-        changed.len(),
-        removed.len()
-    );
+    let names: foldhash::HashSet<_> = new.revocations_not_in(old).chain(old.revocations_not_in(new)).collect();
+    let counts = [
+        ("keys added", added.len()),
+        ("keys changed", changed.len()),
+        ("keys revoked or removed", removed.len()),
+        ("users and tokens revoked or restored", names.len()),
+    ];
+    let counts = counts.iter().filter(|(_, count)| *count > 0).map(|(what, count)| format!("{what}: {count}"));
+    let counts = counts.reduce(|all, one| format!("{all}; {one}"));
+    let message =
+        format!("reloaded the keys and revocations; {}", counts.as_deref().unwrap_or("the same are in force"));
     tracing::info!("{message}");
     let list = |keys: &[&Caller]| keys.iter().take(1000).map(|key| describe(key)).collect::<Vec<_>>();
     let extra = json!({

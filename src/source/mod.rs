@@ -13,7 +13,7 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 pub(crate) use files::{Files, Fingerprint, hex};
 pub(crate) use redact::is_secret_name;
 pub(crate) use report::{Report, closest};
-pub(crate) use writing::{lock_beside, settle_new_file, write_atomically};
+pub(crate) use writing::{lock_beside, settle_new_file, styled_like, write_atomically};
 
 /// A panic on one thread must not stop the others.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -23,6 +23,17 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 /// Text from files and tokens, as it may go to a terminal.
 pub(crate) fn plain(text: &str) -> String {
     text.chars().map(|c| if c.is_control() { c.escape_default().collect() } else { c.to_string() }).collect()
+}
+
+/// Without what an editor or a shell leaves around a value: spaces, line ends and a byte order mark.
+pub(crate) fn trimmed(text: &str) -> &str {
+    text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}')
+}
+
+/// The complaint about a name that looks like another, and so would silently match nothing that was meant.
+pub(crate) fn untidy(kind: &str, name: &str) -> Option<String> {
+    (trimmed(name) != name || name.contains(char::is_control))
+        .then(|| format!("the {kind} name {name:?} has a space at an end or a control character"))
 }
 
 pub(crate) fn count(number: usize, noun: &str) -> String {

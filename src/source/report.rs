@@ -105,6 +105,11 @@ impl Diagnostic {
         Renderer::plain().render(&[group])
     }
 
+    /// The complaint without its place, which an edit may move.
+    pub(crate) fn gist(&self) -> String {
+        self.help.iter().fold(self.message.clone(), |message, help| format!("{message} ({help})"))
+    }
+
     pub(crate) fn to_json(&self) -> Value {
         json!({ "message": self.message, "file": self.place.file(), "line": self.place.line(), "help": self.help })
     }

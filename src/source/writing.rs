@@ -13,6 +13,16 @@ pub(crate) fn lock_beside(path: &Path) -> io::Result<File> {
     file.lock().map(|()| file)
 }
 
+/// `text` with the byte order mark and line ends of the file that it replaces. Of mixed line ends, the majority wins.
+pub(crate) fn styled_like(old: &[u8], text: &str) -> String {
+    let count = |end: &str| memchr::memmem::find_iter(old, end).count();
+    let bom = Some("\u{feff}").filter(|bom| old.starts_with(bom.as_bytes())).unwrap_or_default();
+    match count("\r\n") * 2 > count("\n") {
+        true => [bom, &text.replace("\r\n", "\n").replace('\n', "\r\n")].concat(),
+        false => [bom, text].concat(),
+    }
+}
+
 /// Replaces the file in one step, so that a reader sees all of the change or none.
 pub(crate) fn write_atomically(path: &Path, content: &[u8]) -> io::Result<()> {
     let mut file = tempfile::NamedTempFile::new_in(folder_of(path))?;

@@ -13,7 +13,7 @@ use super::ledger::is_long_past;
 use super::{KeyHash, KeyRecord, Ledger, Revocation, Revoked, this_second};
 use crate::filter::Filter;
 use crate::source::toml::{Document, Table};
-use crate::source::{Files, Place, Report, Source, lock_beside, write_atomically};
+use crate::source::{Files, Place, Report, Source, lock_beside, styled_like, write_atomically};
 
 const VERSION: u64 = 1;
 const NEW_FILE: &str = "# API keys, as hashes. Change them with `scopegate key`.\nversion = 1\n";
@@ -57,11 +57,11 @@ impl KeyRecord {
     }
 
     fn to_table(&self) -> toml_edit::Table {
-        let text = |text: Option<String>| text.map(value);
+        let text = |text: Option<String>| text.as_deref().map(one_line);
         let list = |list: &[String]| (!list.is_empty()).then(|| value(Array::from_iter(list)));
         let fields = [
             ("id", Some(value(&self.id))),
-            ("user", Some(value(&self.user))),
+            ("user", Some(one_line(&self.user))),
             ("groups", list(&self.groups)),
             ("roles", list(&self.roles)),
             ("scopes", list(&self.scopes)),
@@ -74,6 +74,12 @@ impl KeyRecord {
         ];
         fields.into_iter().filter_map(|(key, item)| Some((key, item?))).collect()
     }
+}
+
+/// A line break is escaped, so that the file's line ends have no part in the value.
+fn one_line(text: &str) -> Item {
+    let escaped = || serde_json::Value::from(text).to_string().replace('\x7f', "\\u007f").parse().ok();
+    text.contains('\n').then(escaped).flatten().map_or_else(|| value(text), Item::Value)
 }
 
 /// A file that does not exist holds no keys.
@@ -160,7 +166,8 @@ impl KeyEdit {
     }
 
     pub(crate) fn save(self) -> io::Result<()> {
-        write_atomically(&self.path, self.document.to_string().as_bytes())
+        let text = styled_like(&fs::read(&self.path).unwrap_or_default(), &self.document.to_string());
+        write_atomically(&self.path, text.as_bytes())
             .map_err(|error| io::Error::new(error.kind(), format!("cannot write `{}`: {error}", self.path.display())))
     }
 
@@ -195,6 +202,6 @@ impl Revocation {
         let times = [("at", Some(self.at)), ("lifted", self.lifted), ("until", self.until)];
         let times =
             times.into_iter().filter_map(|(key, time): (_, Option<Timestamp>)| Some((key, value(time?.to_string()))));
-        [("kind", value(self.kind.as_str())), ("name", value(&self.name))].into_iter().chain(times).collect()
+        [("kind", value(self.kind.as_str())), ("name", one_line(&self.name))].into_iter().chain(times).collect()
     }
 }

@@ -8,7 +8,7 @@ use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use crate::filter::Filter;
-use crate::source::{Place, hex};
+use crate::source::{Place, hex, untidy};
 
 /// A token is accepted past its expiry, by its issuer's `leeway` and where a clock is slow.
 const KEPT_PAST_EXPIRY: SignedDuration = SignedDuration::from_hours(24);
@@ -184,6 +184,13 @@ impl KeyRecord {
             hash,
             place: Place::built_in("a new key"),
         }
+    }
+
+    /// The complaint about a name by which no role, and so no refusal, would find this key.
+    pub(crate) fn untidy_name(&self) -> Option<String> {
+        let lists = [("group", &self.groups), ("role", &self.roles), ("scope", &self.scopes)];
+        let mut names = lists.into_iter().flat_map(|(kind, names)| names.iter().map(move |name| (kind, name)));
+        untidy("user", &self.user).or_else(|| names.find_map(|(kind, name)| untidy(kind, name)))
     }
 
     pub(crate) fn works_at(&self, time: Timestamp) -> bool {

@@ -105,7 +105,7 @@ fn one_apis_admin_is_not_anothers() {
 fn commands_at_once_lose_no_key_and_no_comment() {
     let project = Project::new(KEYS_ONLY);
     project.write("keys.toml", "\u{feff}version = 1\r\n# ask the on-call team first\r\n");
-    let create = |n: usize| project.run(&["key", "create", "--user", &format!("user \"{n}\"\n")]).ok();
+    let create = |n: usize| project.run(&["key", "create", "--user", &format!("user \"{n}\""), "--note", "a\nb"]).ok();
     let keys: BTreeSet<_> = std::thread::scope(|scope| {
         (0..12)
             .map(|n| scope.spawn(move || create(n)))

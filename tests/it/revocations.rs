@@ -180,3 +180,20 @@ fn a_sound_config_gives_no_warning_though_its_secrets_are_not_at_hand() {
     let run = project.run(&["revoke", "user", "jdoe"]);
     assert_eq!((run.code, run.err.as_str()), (0, ""));
 }
+
+#[test]
+fn a_token_whose_id_is_a_number_can_be_revoked() {
+    let lab = lab();
+    revoke(&lab, &["token", "4711"]);
+    assert_eq!([4711, 4712].map(|id| reads(&lab, json!({ "jti": id }))), [401, 200]);
+}
+
+#[test]
+fn one_lift_ends_all_revocations_of_a_user_with_one_record() {
+    let lab = lab();
+    ["jdoe", "JDoe", "jdoe"].into_iter().for_each(|name| revoke(&lab, &["user", name]));
+    assert!(lab.log().contains("; users and tokens revoked or restored: 1"), "{}", lab.log());
+    revoke(&lab, &["lift", "jdoe"]);
+    assert_eq!(reads(&lab, json!({ "iat": now() })), 200);
+    assert_eq!(lab.records().iter().filter(|record| record["event"] == "user-restored").count(), 1);
+}
