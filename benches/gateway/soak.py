@@ -91,7 +91,9 @@ def report_faults(stage: Stage, tallies: list[Tally]) -> bool:
         failed += tally.failed
     leaks = sum(number in arrived for tally in tallies for number in tally.to_refuse)
     lost = soak_records.count_lost(trail, tallies, arrived, stage.refused_probes)
-    verify = subprocess.run([scopegate(), "audit", "verify", "audit.jsonl"], cwd=stage.folder, stdout=sys.stderr, check=False)
+    verify = subprocess.run(
+        [scopegate(), "audit", "verify", "audit.jsonl"], cwd=stage.folder, stdout=sys.stderr, check=False
+    )
     refused_reloads = trail.events["policy-reload-failed"]
     if not (stage.rotations and stage.outages and arrived):
         raise InvalidRunError("the soak ended before keys were rotated, the upstream restarted and a request forwarded")

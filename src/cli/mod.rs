@@ -135,6 +135,7 @@ pub fn main() -> ExitCode {
         _ => (Level::WARN, LogFormat::Text),
     };
     start_log(level, log_format);
+    crate::identity::keep_keys_parsed();
     let outcome = match command {
         Command::Demo(demo) => demo.run(),
         Command::Init(init) => init.run(&global),

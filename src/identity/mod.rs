@@ -12,6 +12,7 @@ mod key_set;
 mod openid;
 mod remote_keys;
 mod revocations;
+mod rsa;
 mod session;
 mod token_cache;
 
@@ -33,6 +34,7 @@ pub(crate) use jwt::{Issuer, KeySource, token_error};
 pub(crate) use key_set::KeySet;
 pub(crate) use openid::{Attempt, OpenId, client_login};
 pub(crate) use remote_keys::{KeyUrl, RemoteKeySets, RemoteSettings};
+pub(crate) use rsa::keep_keys_parsed;
 pub(crate) use session::{Proof, Seal, Session};
 pub(crate) use token_cache::TokenCache;
 

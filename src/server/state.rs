@@ -205,6 +205,7 @@ impl State {
 
 impl Worker {
     /// The one in force. Requests count their uses of it on their own worker, so that cores share no counter.
+    #[expect(clippy::redundant_allocation, reason = "the outer one is the worker's own counter")]
     pub(super) fn snapshot(&self) -> Arc<Arc<Snapshot>> {
         let (newest, mut in_use) = (self.state.snapshot.load(), lock(&self.in_use));
         in_use.upgrade().filter(|held| Arc::ptr_eq(&**held, &newest)).unwrap_or_else(|| {

@@ -65,4 +65,5 @@ mod streams;
 mod tokens;
 mod trail;
 mod transport;
+mod untidy;
 mod workloads;

@@ -51,6 +51,16 @@ fn every_family_of_algorithms_is_checked() {
 }
 
 #[test]
+fn an_rsa_key_that_takes_anothers_name_takes_its_place() {
+    let lab = Lab::with(Mock::start(), Lab::ROUTES, |config| config.replace("[audit]", "workers = 1\n[audit]"));
+    let signers = [(); 2].map(|()| Signer::with("new", RS256));
+    for (published, verdicts) in [(0, [200, 401]), (1, [401, 200]), (0, [200, 401])] {
+        lab.until("policy-reloaded", || _ = lab.project.write("jwks.json", signers[published].jwks()));
+        assert_eq!(signers.each_ref().map(|signer| reads(&lab, &signer.scoped("read"))), verdicts);
+    }
+}
+
+#[test]
 fn a_token_cannot_choose_its_own_key() {
     let lab = Lab::new(Lab::ROUTES);
     let good = lab.signer.scoped("read");

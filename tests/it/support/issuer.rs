@@ -25,12 +25,14 @@ impl Signer {
         Self::with(kid, Algorithm::ES256)
     }
 
+    /// An RSA key is slow to make, so all signers share one, except those whose `kid` is `new`.
     pub fn with(kid: &str, algorithm: Algorithm) -> Self {
         static RSA: LazyLock<(String, String)> = LazyLock::new(|| generate(&rcgen::PKCS_RSA_SHA256));
         let (private, public_pem) = match algorithm {
             Algorithm::ES256 => generate(&rcgen::PKCS_ECDSA_P256_SHA256),
             Algorithm::ES384 => generate(&rcgen::PKCS_ECDSA_P384_SHA384),
             Algorithm::EdDSA => generate(&rcgen::PKCS_ED25519),
+            _ if kid == "new" => generate(&rcgen::PKCS_RSA_SHA256),
             _ => RSA.clone(),
         };
         let key = match algorithm.family() {
