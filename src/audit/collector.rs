@@ -15,7 +15,7 @@ use tokio::time::{sleep, timeout};
 use super::chain::Linked;
 use super::follower::Follower;
 use super::history::Bookmark;
-use super::trail::Shared;
+use super::shared::Shared;
 use super::{Head, Settings, Trail};
 use crate::source::lock;
 use crate::upstream::{Client, Endpoint};

@@ -11,7 +11,7 @@ use std::time::Duration;
 use memchr::memmem;
 
 use super::chain::{Head, Link, Linked};
-use super::reader::{Lines, MAX_LINE_BYTES, read_backwards};
+use super::reader::{Lines, MAX_LINE_BYTES, in_file, read_backwards};
 
 /// Is ample for the gateway to make a new live file, once it has moved the full one aside.
 const ROTATION_TIME: Duration = Duration::from_millis(200);
@@ -165,10 +165,6 @@ pub(super) fn last_record(path: &Path) -> Option<Linked> {
         read_backwards(&File::open(path).ok()?, 2 * MAX_LINE_BYTES as u64, take).ok()?;
     }
     last
-}
-
-pub(super) fn in_file(path: &Path, error: &io::Error) -> io::Error {
-    io::Error::new(error.kind(), format!("cannot read `{}`: {error}", path.display()))
 }
 
 pub(super) fn first_head(path: &Path) -> io::Result<Option<Head>> {

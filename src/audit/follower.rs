@@ -9,8 +9,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::Head;
 use super::chain::Linked;
-use super::files::{first_head, in_file, rotated};
+use super::files::{first_head, rotated};
 use super::reader::Lines;
+use super::reader::in_file;
 
 pub(super) struct Follower {
     live: PathBuf,

@@ -17,8 +17,10 @@ mod recent;
 mod record;
 mod redact;
 mod retention;
+mod shared;
 mod sink;
 mod stored;
+mod strict;
 mod tip;
 mod trail;
 mod verdict;
@@ -33,6 +35,7 @@ pub(crate) use collector::Collector;
 pub(crate) use fields::{Fields, Object, Serialized, Shown};
 pub(crate) use files::AuditFiles;
 pub(crate) use journal::Journal;
+#[cfg(fuzzing)]
 pub(crate) use reader::Lines;
 pub(crate) use record::{Args, Extra, Record, Request, Resource, User, new_id};
 pub(crate) use redact::{REDACTED, Redactor, unless_secret};

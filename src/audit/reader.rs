@@ -9,8 +9,6 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use flate2::bufread::MultiGzDecoder;
 
-use super::files::in_file;
-
 /// No record is as long. The rest of such a line is skipped, which leaves it unreadable.
 pub(super) const MAX_LINE_BYTES: usize = 32 << 20;
 const BUFFER_BYTES: usize = 64 << 10;
@@ -148,4 +146,8 @@ pub(super) fn read_backwards(file: &File, limit: u64, mut take: impl FnMut(&[u8]
 pub(super) fn split_lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     let mut start = 0;
     memchr::memchr_iter(b'\n', text).filter_map(move |end| text.get(std::mem::replace(&mut start, end + 1)..end))
+}
+
+pub(super) fn in_file(path: &Path, error: &io::Error) -> io::Error {
+    io::Error::new(error.kind(), format!("cannot read `{}`: {error}", path.display()))
 }

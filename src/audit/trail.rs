@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, mpsc};
 use std::time::Duration;
 
@@ -12,14 +12,12 @@ use serde::Serialize;
 use super::files::rotated;
 use super::flood::Flood;
 use super::reader::{read_backwards, split_lines};
-use super::recent::Recent;
+use super::shared::{MAX_BACKLOG_BYTES, Receipt, Shared};
 use super::sink::Sink;
 use super::writer::{Order, Writer};
 use super::{Head, Record, Settings};
 use crate::source::lock;
 
-/// With this much unwritten, the trail counts as failing. Requests then stop, so only denials fill the second half.
-pub(super) const MAX_BACKLOG_BYTES: usize = 8 << 20;
 /// The longest wait for a record to be written.
 pub(super) const WRITE_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -29,22 +27,6 @@ pub(crate) struct Trail {
     shared: Arc<Shared>,
     flood: Flood,
 }
-
-/// What the writer shows to other threads.
-#[derive(Debug)]
-pub(super) struct Shared {
-    pub(super) settings: ArcSwap<Settings>,
-    pub(super) head: Mutex<Option<Head>>,
-    pub(super) recent: Mutex<Recent>,
-    pub(super) is_failing: AtomicBool,
-    /// The bytes that were submitted and are not yet written.
-    pub(super) backlog: AtomicUsize,
-    /// The records for which there was no room.
-    pub(super) lost: AtomicU64,
-}
-
-/// Is told whether all records so far are written.
-pub(super) type Receipt = Box<dyn FnOnce(bool) + Send>;
 
 impl Trail {
     /// `is_gateway` is false for a command, which neither rotates nor deletes.
@@ -155,15 +137,6 @@ impl Trail {
         }
         self.shared.backlog.fetch_add(records.len(), Relaxed);
         let _ = self.orders.send(Order::Write(records, receipt));
-    }
-}
-
-impl Shared {
-    pub(super) fn fail(&self, cause: impl std::fmt::Display) {
-        if !self.is_failing.swap(true, Relaxed) {
-            let outcome = if self.settings.load().fail_open { "go unrecorded" } else { "get 503" };
-            tracing::error!("cannot write audit records, so audited requests {outcome}: {cause}");
-        }
     }
 }
 

@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 use serde_json::json;
 
 use super::retention::expire;
+use super::shared::{MAX_BACKLOG_BYTES, Receipt, Shared};
 use super::sink::Sink;
-use super::trail::{MAX_BACKLOG_BYTES, Receipt, Shared};
 use super::{Head, Record, Settings};
 use crate::source::lock;
 

@@ -7,12 +7,11 @@ use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
 
 use super::arrival::text;
-use super::body::Body;
+use super::body::{Body, Refused};
 use super::entry::Touched;
 use super::metrics;
 use super::state::State;
 use super::ticket::Ticket;
-use super::way::Refused;
 use crate::caller::Caller;
 use crate::config::Config;
 use crate::inspect::{Draft, Stop};

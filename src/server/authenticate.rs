@@ -5,11 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::arrival::text;
+use super::body::Refused;
 use super::cookies::{self, Site};
 use super::judging::identify;
 use super::refusal::Refusal;
 use super::scene::Scene;
-use super::way::Refused;
 use crate::caller::{CERTIFICATES, Caller};
 use crate::config::{Api, Door};
 use crate::gate::Routed;

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
+use super::body::Refused;
 use super::ingress;
 use super::judging::judge;
 use super::refusal::Refusal;
 use super::scene::Scene;
-use super::way::Refused;
 use crate::caller::UPSTREAM;
 use crate::config::{Api, Door};
 use crate::gate::{self, Denial, Findings, Permit, Routed};

@@ -5,7 +5,7 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::HeaderMap;
+use http::{HeaderMap, Response};
 use http_body_util::Either;
 use http_body_util::channel::Channel;
 use hyper::body::{Frame, SizeHint};
@@ -14,6 +14,9 @@ use tokio::time::{Instant, Sleep, sleep};
 use crate::upstream::{BoxError, Reply};
 
 const PIECE_BYTES: usize = 64 << 10;
+
+/// A refusal, as it is recorded and worded.
+pub(super) type Refused = Box<Response<Body>>;
 
 /// The upstream's own body, or the lines of it that a filter has kept.
 pub(super) type Source = Either<Reply, Channel<Bytes, BoxError>>;

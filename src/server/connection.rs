@@ -4,7 +4,6 @@ use std::io;
 use std::net::IpAddr;
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use hyper::service::service_fn;
@@ -18,7 +17,7 @@ use tower::Service;
 
 use super::activity::{Activity, Socket};
 use super::arrival::{MAX_HEAD_BYTES, Peer};
-use super::state::{State, Worker};
+use super::state::{Seat, State, Worker};
 use super::way::Way;
 use crate::config::Door;
 use crate::identity::Certificate;
@@ -32,9 +31,6 @@ pub(super) struct Accepted {
     door: Door,
     seat: Seat,
 }
-
-/// Counts towards `max_connections` until it is dropped.
-pub(super) struct Seat(Arc<State>);
 
 impl Accepted {
     pub(super) fn new(stream: std::net::TcpStream, address: IpAddr, door: Door, state: &Arc<State>) -> Self {
@@ -94,17 +90,4 @@ async fn serve(
     };
     connection.as_mut().graceful_shutdown();
     timeout(grace, connection).await?.map_err(io::Error::other)
-}
-
-impl Seat {
-    pub(super) fn take(state: &Arc<State>) -> Self {
-        state.connections.fetch_add(1, Relaxed);
-        Self(Arc::clone(state))
-    }
-}
-
-impl Drop for Seat {
-    fn drop(&mut self) {
-        self.0.connections.fetch_sub(1, Relaxed);
-    }
 }

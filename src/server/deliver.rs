@@ -9,11 +9,10 @@ use http_body_util::{BodyExt, Either};
 use hyper::body::Body as _;
 use serde_json::Value;
 
-use super::body::Body;
+use super::body::{Body, Refused};
 use super::entry::Touched;
 use super::stream::{self, Admission, Long};
 use super::ticket::Ticket;
-use super::way::Refused;
 use crate::caller::UPSTREAM;
 use crate::config::Api;
 use crate::identity::Credential;

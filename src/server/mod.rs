@@ -15,7 +15,6 @@ mod cookies;
 mod cors;
 mod deliver;
 mod entry;
-mod envoy;
 mod ingress;
 mod judging;
 mod listen;

@@ -7,12 +7,12 @@ use http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderValue, Response, StatusCode};
 
 use super::arrival::text;
+use super::body::Refused;
 use super::entry::Entry;
 use super::judging::Unrouted;
 use super::refusal::Refusal;
 use super::scene::Scene;
 use super::tally::Verdict;
-use super::way::Refused;
 use super::{cors, ingress, sign_in};
 use crate::config::{Door, ErrorBody};
 

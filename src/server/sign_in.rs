@@ -9,12 +9,11 @@ use jiff::Timestamp;
 
 use super::arrival::{header_value, text};
 use super::authenticate::check;
-use super::body::Body;
+use super::body::{Body, Refused};
 use super::cookies::{self, Jar, Site};
 use super::entry::Entry;
 use super::refusal::Refusal;
 use super::scene::Scene;
-use super::way::Refused;
 use crate::config::{Api, Config, Door};
 use crate::identity::{Attempt, AuthError, Credential, OpenId, Proof, Session, now, random_text};
 use crate::inspect::Draft;

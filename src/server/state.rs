@@ -80,6 +80,9 @@ pub(super) struct Worker {
     pub(super) in_use: Mutex<Weak<Arc<Snapshot>>>,
 }
 
+/// Counts towards `max_connections` until it is dropped.
+pub(super) struct Seat(Arc<State>);
+
 impl State {
     pub(super) fn open(
         snapshot: Snapshot,
@@ -218,5 +221,18 @@ impl Worker {
     /// Resolves once the gateway has begun to stop.
     pub(super) async fn stopping(&self) {
         let _ = self.stopping.subscribe().wait_for(|stopping| *stopping).await;
+    }
+}
+
+impl Seat {
+    pub(super) fn take(state: &Arc<State>) -> Self {
+        state.connections.fetch_add(1, Ordering::Relaxed);
+        Self(Arc::clone(state))
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.0.connections.fetch_sub(1, Ordering::Relaxed);
     }
 }

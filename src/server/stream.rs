@@ -14,11 +14,10 @@ use tokio::time::sleep;
 
 use super::arrival::{Facts, text};
 use super::body::{Body, Ending, Source, Watch};
-use super::connection::Seat;
 use super::judging::{identify, judge, locate};
 use super::refusal::Refusal;
 use super::scene::Scene;
-use super::state::Worker;
+use super::state::{Seat, Worker};
 use crate::filter::Reach;
 use crate::gate::{Denial, Findings, Permit, waive};
 use crate::identity::Credential;

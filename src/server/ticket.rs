@@ -4,12 +4,12 @@ use http::{Response, StatusCode};
 use serde_json::Value;
 
 use super::arrival::text;
+use super::body::Refused;
 use super::cors;
 use super::entry::{Entry, Sent, Touched};
 use super::refusal::Refusal;
 use super::scene::Scene;
 use super::tally::Verdict;
-use super::way::Refused;
 use crate::config::{Api, Door};
 use crate::gate::Permit;
 use crate::inspect::{Draft, FORM, Stop};

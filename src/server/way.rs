@@ -12,21 +12,18 @@ use super::activity::{Activity, Busy, Watched};
 use super::arrival::{Arrival, Facts, Peer, text};
 use super::authenticate::{authenticate, limit_rate};
 use super::authorize::authorize;
-use super::body::Body;
+use super::body::{Body, Refused};
 use super::deliver::{Outcome, deliver};
 use super::judging::{Unrouted, likely_api, locate};
 use super::scene::Scene;
 use super::state::{Snapshot, Worker};
 use super::ticket::Ticket;
-use super::{admin, cors, envoy, ingress, sign_in, stream};
+use super::{admin, cors, ingress, sign_in, stream};
 use crate::config::Door;
 use crate::gate;
 use crate::inspect::Draft;
 use crate::route::CanonicalPath;
 use crate::upstream::X_REQUEST_ID;
-
-/// A refusal, as it is recorded and worded.
-pub(super) type Refused = Box<Response<Body>>;
 
 /// The gateway as a tower service, for one connection.
 #[derive(Clone)]
@@ -57,7 +54,7 @@ impl tower::Service<Request<Incoming>> for Way {
                 let is_call = ingress::is_call(&request, &snapshot.config.server);
                 let mut arrival = ingress::read(request, peer, &snapshot.config.server).await;
                 let answer = respond(worker, &snapshot, &mut arrival).await;
-                Ok(if is_call { envoy::word(answer) } else { answer }.map(|body| busy.hand_over(body)))
+                Ok(if is_call { ingress::word(answer) } else { answer }.map(|body| busy.hand_over(body)))
             });
         }
         let snapshot = shared.0.snapshot();

@@ -2,30 +2,17 @@
 //!
 //! Only the configured dialect is read: an ingress passes on its client's copies of the others' headers.
 
-use std::net::IpAddr;
-
 use http::header::HOST;
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, Request, Uri};
 use hyper::body::Body;
 
-use super::is_call;
+use super::described::Described;
+use super::grpc::{self, is_call};
 use crate::config::{Dialect, Door, Server};
 use crate::server::arrival::{Arrival, Peer};
-use crate::server::envoy;
 use crate::server::refusal::Refusal;
 use crate::upstream::BoxError;
-
-/// The request that an ingress asks about.
-pub(in crate::server) struct Described {
-    pub(in crate::server) method: String,
-    pub(in crate::server) scheme: String,
-    pub(in crate::server) host: String,
-    pub(in crate::server) target: String,
-    pub(in crate::server) headers: HeaderMap,
-    /// The ingress's own peer, where the dialect names it.
-    pub(in crate::server) client: Option<IpAddr>,
-}
 
 /// A check that cannot be read arrives with a fault.
 pub(in crate::server) async fn read<B>(check: Request<B>, peer: &Peer, server: &Server) -> Arrival
@@ -41,7 +28,7 @@ where
         Some(Dialect::Nginx) => from_nginx(head.headers),
         Some(Dialect::Forwarded) => from_forwarded(head.headers),
         Some(Dialect::Envoy) => from_envoy(head, &server.path_prefix),
-        Some(Dialect::EnvoyGrpc) if is_call => envoy::read(body).await,
+        Some(Dialect::EnvoyGrpc) if is_call => grpc::read(body).await,
         Some(Dialect::EnvoyGrpc) => Err("the check is not a gRPC call to `envoy.service.auth.v3.Authorization/Check`"),
     };
     described.and_then(|described| described.arrive(peer, server)).unwrap_or_else(|fault| {

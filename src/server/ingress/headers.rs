@@ -8,7 +8,7 @@ use crate::policy::Standing;
 use crate::upstream::{NEVER_FORWARDED, drop_cookies, identity, is_withheld, listed_in_connection, same_header};
 
 /// Names the headers that Envoy is to take out of a request before it forwards it.
-pub(in crate::server) const TO_REMOVE: HeaderName = HeaderName::from_static("x-envoy-auth-headers-to-remove");
+pub(super) const TO_REMOVE: HeaderName = HeaderName::from_static("x-envoy-auth-headers-to-remove");
 
 /// nginx fails on an answer whose head is over 4 KB.
 const MAX_GROUPS_BYTES: usize = 2500;

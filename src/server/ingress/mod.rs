@@ -2,20 +2,20 @@
 //!
 //! The gateway can then change next to nothing, so whatever the proxy would rewrite, filter or remove is denied here.
 
+mod described;
 mod dialects;
+mod grpc;
 mod headers;
 
-use http::{Request, Response, StatusCode, Version};
+use http::{Response, StatusCode};
 
-pub(super) use dialects::{Described, read};
-pub(super) use headers::TO_REMOVE;
+pub(super) use dialects::read;
+pub(super) use grpc::{is_call, word};
 
-use super::body::Body;
-use super::envoy;
+use super::body::{Body, Refused};
 use super::refusal::Refusal;
 use super::scene::Scene;
 use super::ticket::Ticket;
-use super::way::Refused;
 use crate::config::{Api, Dialect, Server};
 use crate::gate::Permit;
 use crate::identity::AuthError;
@@ -70,12 +70,4 @@ pub(super) fn status(refusal: &Refusal, server: &Server) -> StatusCode {
         StatusCode::TOO_MANY_REQUESTS if server.dialect != Some(Dialect::Nginx) => StatusCode::TOO_MANY_REQUESTS,
         _ => StatusCode::FORBIDDEN,
     }
-}
-
-/// Whether the answer goes out in gRPC, where even a denial has the status 200. An ingress that asks in plain HTTP
-/// by mistake would take that for a yes.
-pub(super) fn is_call<B>(check: &Request<B>, server: &Server) -> bool {
-    server.dialect == Some(Dialect::EnvoyGrpc)
-        && check.version() == Version::HTTP_2
-        && check.uri().path() == envoy::METHOD
 }

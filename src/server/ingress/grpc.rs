@@ -5,16 +5,18 @@ use std::time::Duration;
 
 use bytes::{BufMut, Bytes};
 use http::header::CONTENT_TYPE;
-use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, Version};
 use http_body_util::{BodyExt, Limited};
 use prost::Message;
 
-use super::arrival::text;
-use super::body::Body;
-use super::ingress::{Described, TO_REMOVE};
+use super::described::Described;
+use super::headers::TO_REMOVE;
+use crate::config::{Dialect, Server};
+use crate::server::arrival::text;
+use crate::server::body::Body;
 use crate::upstream::BoxError;
 
-pub(super) const METHOD: &str = "/envoy.service.auth.v3.Authorization/Check";
+const METHOD: &str = "/envoy.service.auth.v3.Authorization/Check";
 const MAX_MESSAGE_BYTES: usize = 1 << 20;
 /// Envoy takes 100 from a client by default, and adds a few.
 const MAX_HEADERS: usize = 200;
@@ -138,6 +140,12 @@ struct SetHeader {
     append_action: i32,
 }
 
+/// Whether the answer goes out in gRPC, where even a denial has the status 200. An ingress that asks in plain HTTP
+/// by mistake would take that for a yes.
+pub(in crate::server) fn is_call<B>(check: &http::Request<B>, server: &Server) -> bool {
+    server.dialect == Some(Dialect::EnvoyGrpc) && check.version() == Version::HTTP_2 && check.uri().path() == METHOD
+}
+
 pub(super) async fn read(body: impl hyper::body::Body<Error: Into<BoxError>>) -> Result<Described, &'static str> {
     const UNREADABLE: &str = "the check is not one uncompressed `CheckRequest` of `envoy.service.auth.v3`";
     let reading = tokio::time::timeout(MESSAGE_TIMEOUT, Limited::new(body, MAX_MESSAGE_BYTES).collect());
@@ -150,7 +158,7 @@ pub(super) async fn read(body: impl hyper::body::Body<Error: Into<BoxError>>) ->
 }
 
 /// Envoy looks at `status.code` alone, and takes zero for a yes whatever else the message holds.
-pub(super) fn word(answer: Response<Body>) -> Response<Body> {
+pub(in crate::server) fn word(answer: Response<Body>) -> Response<Body> {
     let (mut head, body) = answer.into_parts();
     let to_remove = head.headers.remove(TO_REMOVE);
     let headers = head.headers.iter().filter(|(_, value)| !value.is_empty()).map(set_header).collect();
