@@ -279,6 +279,11 @@ impl Check<'_> {
     }
 }
 
+/// Whether the line is the record that names these remains of a write that was cut off.
+pub(super) fn accounts_for(line: &[u8], remains: &[u8]) -> bool {
+    read_notice(line).is_some_and(|notice| notice.torn == torn_digest(remains))
+}
+
 fn read_notice(line: &[u8]) -> Option<Break> {
     let notice: Notice = serde_json::from_slice(line).ok()?;
     [RESUMED, STARTED].contains(&notice.event.as_str()).then_some(notice.extra)
@@ -286,7 +291,7 @@ fn read_notice(line: &[u8]) -> Option<Break> {
 
 /// Whether the line is the start of a JSON object that never ends, so that no reader can take it for a record. A
 /// power loss may add zero bytes.
-fn is_cut_off(line: &[u8]) -> bool {
+pub(super) fn is_cut_off(line: &[u8]) -> bool {
     let length = line.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1);
     let text = line.get(..length).unwrap_or_default();
     let is_unfinished = |text: &[u8]| serde_json::from_slice::<IgnoredAny>(text).is_err_and(|error| error.is_eof());

@@ -18,6 +18,11 @@ pub(super) struct Records {
 }
 
 impl Records {
+    /// The folders in which, by default, the policies of these files are kept.
+    pub(super) fn histories(&self) -> Vec<PathBuf> {
+        self.files.iter().map(|file| file.with_extension("history")).collect()
+    }
+
     pub(super) fn find(mut self, global: &Global) -> Result<AuditFiles, Failure> {
         if self.files.is_empty() {
             let none = || Failure::Usage("name an audit file, since the config has no `[audit] file`".into());

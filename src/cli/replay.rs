@@ -7,6 +7,7 @@ use serde_json::json;
 use super::output::{self, count};
 use super::records::{Records, with_progress};
 use super::{Failure, Global, Outcome};
+use crate::audit::Stored;
 use crate::review::{self, Turn, Usage};
 
 #[derive(Debug, clap::Args)]
@@ -24,8 +25,8 @@ pub(super) struct Suggest {
 impl Replay {
     pub(super) fn run(self, global: &Global) -> Outcome {
         let config = global.review()?;
-        let mut replay = review::Replay::new(&config);
-        read(self.records, global, |line| replay.take(line))?;
+        let mut replay = review::Replay::new(&config, &self.records.histories());
+        read(self.records, global, |record| replay.take(record))?;
         let differing: u64 =
             replay.groups().filter(|group| group.change != Turn::NowCovered).map(|group| group.count).sum();
         let unjudged = replay.unjudged.values().fold(0_u64, |sum, count| sum.saturating_add(*count));
@@ -70,7 +71,7 @@ impl Suggest {
     pub(super) fn run(self, global: &Global) -> Outcome {
         let config = global.review()?;
         let mut usage = Usage::new(&config);
-        read(self.records, global, |line| usage.take(line))?;
+        read(self.records, global, |record| usage.take(record))?;
         if usage.requests == 0 {
             return Err(Failure::Failed("the records hold no request that was served, so they show no use".into()));
         }
@@ -84,11 +85,7 @@ impl Suggest {
     }
 }
 
-fn read(records: Records, global: &Global, mut take: impl FnMut(&[u8])) -> Result<(), Failure> {
+fn read(records: Records, global: &Global, take: impl FnMut(Option<Stored>)) -> Result<(), Failure> {
     let files = records.find(global)?;
-    let each = |lines: &crate::audit::Lines| {
-        take(lines.line());
-        Ok(true)
-    };
-    Ok(with_progress(&files, |_| files.read(each))?)
+    Ok(with_progress(&files, |_| files.read_records(take))?)
 }

@@ -3,21 +3,30 @@
 use http::Method;
 use indexmap::IndexSet;
 
+use crate::caller::Caller;
 use crate::config::Api;
 use crate::filter::{Part, Reach, Text};
-use crate::gate::{Findings, Routed, decide};
+use crate::gate::{Findings, Routed, decide, waive};
 use crate::policy::Standing;
 use crate::route::{CanonicalPath, Finds, Methods, Pattern, Route};
 
 /// Stands for a resource that no grant names.
 pub(super) const UNNAMED: &str = "«other»";
 
+/// Stands for the methods that `*` takes and that few routes name.
+pub(super) const OTHER_METHOD: &str = "OTHER";
+pub(super) const USUAL_METHODS: [Method; 7] =
+    [Method::GET, Method::HEAD, Method::POST, Method::PUT, Method::PATCH, Method::DELETE, Method::OPTIONS];
+
+/// More segments than a route is likely to spell out.
+const DEEP: usize = 32;
+
 /// A request that stands for all of a route.
 pub(crate) struct Sample {
     pub(crate) label: String,
-    method: Method,
+    pub(super) method: Method,
     /// Below the API's prefix.
-    path: String,
+    pub(super) path: String,
 }
 
 /// How much of a route a caller has.
@@ -39,17 +48,29 @@ pub(crate) fn samples(api: &Api) -> Vec<Sample> {
 }
 
 impl Sample {
-    /// For each method of `pattern`, a request whose path `other` matches too.
+    /// For each method of `pattern`, requests whose paths `other` matches too. They have no label yet.
     pub(super) fn all(pattern: &Pattern, other: &Pattern) -> Vec<Self> {
-        let usual =
-            [Method::GET, Method::POST, Method::PUT, Method::PATCH, Method::DELETE, Method::OPTIONS, Method::HEAD];
-        let methods = if let Methods::Listed(listed) = &pattern.methods { listed.as_slice() } else { &usual };
         let Some(path) = pattern.sample_with(other) else { return Vec::new() };
-        let shown = if pattern.same_paths(other) { pattern.path() } else { &path };
-        methods
-            .iter()
-            .map(|method| Self { label: format!("{method} {shown}"), method: method.clone(), path: path.clone() })
-            .collect()
+        let methods = match &pattern.methods {
+            Methods::Listed(listed) => listed.clone(),
+            Methods::Any => USUAL_METHODS.into_iter().chain(OTHER_METHOD.parse()).collect(),
+        };
+        let mut paths = vec![path.clone()];
+        // A more specific route may take the rest of a path at one depth, and leave it at another.
+        if [pattern, other].iter().all(|pattern| pattern.path().contains("{*")) {
+            paths.push(path.clone() + &"/_".repeat(DEEP));
+            paths.extend(path.strip_suffix("/_").map(|stem| if stem.is_empty() { "/" } else { stem }.into()));
+        }
+        let sample =
+            |path: &String, method: &Method| Self { label: String::new(), method: method.clone(), path: path.clone() };
+        paths.iter().flat_map(|path| methods.iter().map(move |method| sample(path, method))).collect()
+    }
+
+    /// Whether shadow mode forwards the request when policy denies it.
+    pub(super) fn is_waivable(&self, api: &Api) -> bool {
+        let caller = Caller::default();
+        let standing = api.gate.policy.standing(Some(&caller));
+        self.routed(api).is_some_and(|request| waive(&request, &standing, "").is_some())
     }
 
     pub(super) fn route<'a>(&'a self, api: &'a Api) -> Option<&'a Route> {

@@ -1,5 +1,7 @@
 //! One caller for each kind that a policy tells apart.
 
+use std::mem::discriminant;
+
 use indexmap::IndexMap;
 use jiff::Timestamp;
 
@@ -37,9 +39,9 @@ pub(super) fn probes(api: &Api, keys: &[KeyRecord], at: Timestamp) -> Vec<Probe>
         probes.push(("tokens", "any token with no other role".into(), Some(someone(api, &own))));
     }
 
-    let holders: IndexMap<String, &Assignment> =
-        definition.assignments.iter().map(|assignment| (assignment.whom(), assignment)).collect();
-    for (whom, assignment) in holders {
+    let holders: IndexMap<_, &Assignment> =
+        definition.assignments.iter().map(|one| ((discriminant(&one.holder), holder_name(one)), one)).collect();
+    for ((_, name), assignment) in holders {
         let mut caller = someone(api, assignment.from.as_ref().unwrap_or(&own));
         let kind = match &assignment.holder {
             Holder::User(name) => {
@@ -62,7 +64,7 @@ pub(super) fn probes(api: &Api, keys: &[KeyRecord], at: Timestamp) -> Vec<Probe>
             Holder::Everyone if assignment.from.is_some() => "everyone",
             Holder::Everyone => continue,
         };
-        probes.push((kind, whom.strip_prefix(kind).unwrap_or(&whom).trim().into(), Some(caller)));
+        probes.push((kind, name, Some(caller)));
     }
 
     let keys = keys.iter().filter(|key| key.works_at(at) && takes(api, key));
@@ -84,6 +86,28 @@ pub(super) fn probes(api: &Api, keys: &[KeyRecord], at: Timestamp) -> Vec<Probe>
         )
     }));
     probes
+}
+
+/// Two holders of a kind have the same name here only if they are the same. So a text is quoted if it has a blank at
+/// an end, or could be taken for the words around it.
+fn holder_name(assignment: &Assignment) -> String {
+    let spell = |text: &str, marks: &[&str]| {
+        let is_plain = !text.is_empty() && text.trim() == text && !text.starts_with('"');
+        let is_clear = !format!("{text} ").contains(" of ") && !marks.iter().any(|mark| text.contains(mark));
+        if is_plain && is_clear { text.to_owned() } else { format!("{text:?}") }
+    };
+    let name = match &assignment.holder {
+        Holder::User(name) | Holder::Group(name) | Holder::Domain(name) => Some(spell(name, &[])),
+        Holder::Claims(claims) => {
+            let claims = claims.iter().map(|(path, values)| {
+                let values = Vec::from_iter(values.iter().map(|value| spell(value, &["|", " and "])));
+                format!("{}={}", spell(&path.to_string(), &["="]), values.join("|"))
+            });
+            Some(Vec::from_iter(claims).join(" and "))
+        }
+        Holder::Everyone => None,
+    };
+    Vec::from_iter(name.into_iter().chain(assignment.from.iter().map(|source| format!("of {source}")))).join(" ")
 }
 
 pub(super) fn key_name(key: &KeyRecord) -> String {

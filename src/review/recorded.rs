@@ -123,6 +123,11 @@ pub(crate) fn question_of(record: &Stored) -> Option<Question> {
     })
 }
 
+/// The record's caller, as this API makes one of it.
+pub(super) fn caller_at(record: &Stored, api: &Api) -> Result<Option<Caller>, String> {
+    identity(record).ok_or(UNREADABLE)?.map(|identity| identity.into_caller(api)).transpose()
+}
+
 /// The method and the start of the path, for a request that has no route to be named by.
 pub(super) fn request_line(record: &Stored) -> String {
     format!("{} {:.100}", record.request.method, path_of(record))

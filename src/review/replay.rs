@@ -1,9 +1,11 @@
 //! Recorded requests under another config: who would be locked out, and who let in.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 
 use serde::Serialize;
 
+use super::past::Past;
 use super::recorded::{Asked, Asker, request_line, was_public};
 use crate::audit::Stored;
 use crate::caller::Caller;
@@ -17,6 +19,7 @@ const MAX_GROUPS: usize = 20_000;
 /// The candidate's policy is judged as if it were enforced.
 pub(crate) struct Replay<'c> {
     asker: Asker<'c>,
+    past: Past<'c>,
     pub(crate) judged: u64,
     /// By the reason.
     pub(crate) unjudged: BTreeMap<&'static str, u64>,
@@ -48,13 +51,16 @@ pub(crate) struct Group {
 }
 
 impl<'c> Replay<'c> {
-    pub(crate) fn new(config: &'c Config) -> Self {
-        Self { asker: Asker::new(config), judged: 0, unjudged: BTreeMap::new(), groups: BTreeMap::new() }
+    /// `histories` are folders that may hold the policies under which the records were made.
+    pub(crate) fn new(config: &'c Config, histories: &[PathBuf]) -> Self {
+        let (asker, past) = (Asker::new(config), Past::new(config, histories));
+        Self { asker, past, judged: 0, unjudged: BTreeMap::new(), groups: BTreeMap::new() }
     }
 
-    pub(crate) fn take(&mut self, line: &[u8]) {
-        let (outcome, count) = match Stored::parse(line) {
-            None => (Err("the line is no audit record"), 1),
+    /// `None` is a record that cannot be read.
+    pub(crate) fn take(&mut self, record: Option<Stored>) {
+        let (outcome, count) = match record {
+            None => (Err("the record was cut off, or cannot be read"), 1),
             Some(record) if record.extra.summary => {
                 (Err("they were only counted, in a flood of denials"), record.extra.count)
             }
@@ -88,7 +94,7 @@ impl<'c> Replay<'c> {
         }
         let asked = self.asker.ask(record)?;
         let request = asked.routed();
-        let Some((change, reason)) = turn(record, &asked, request.as_ref())? else { return Ok(()) };
+        let Some((change, reason)) = turn(record, &asked, request.as_ref(), &mut self.past)? else { return Ok(()) };
 
         let pattern = request.as_ref().and_then(Routed::route).map(|route| route.pattern.as_str());
         let route = pattern.or(Some(&*record.request.endpoint).filter(|route| !route.is_empty()));
@@ -119,7 +125,12 @@ fn caller_name(record: &Stored, asked: &Asked) -> String {
 }
 
 /// How the verdict differs from the recorded one, and why.
-fn turn(record: &Stored, asked: &Asked, request: Option<&Routed>) -> Result<Option<(Turn, String)>, &'static str> {
+fn turn(
+    record: &Stored,
+    asked: &Asked,
+    request: Option<&Routed>,
+    past: &mut Past,
+) -> Result<Option<(Turn, String)>, &'static str> {
     let was_served = record.verdict() != "deny";
     let denied = |reason: &dyn std::fmt::Display| Ok(was_served.then(|| (Turn::NowDenied, reason.to_string())));
     if asked.is_cut(record, request) {
@@ -140,9 +151,14 @@ fn turn(record: &Stored, asked: &Asked, request: Option<&Routed>) -> Result<Opti
         return Err("this config reads a claim that was not recorded");
     }
     let standing = policy.standing(caller);
-    let permit = match decide(request, &standing, asked.findings(request)) {
+    let doubts = request.route().map(|route| past.doubts(record, api, route, caller)).unwrap_or_default();
+    let findings = asked.findings(request);
+    let permit = match decide(request, &standing, findings.filter(|_| doubts.findings.is_none())) {
         Ok(permit) => permit,
-        Err(Denial::Needs(..)) => return Err("the decision needs the body or a look-up, which was not recorded"),
+        Err(Denial::Needs(..)) => {
+            let unrecorded = "the decision needs the body or a look-up, which was not recorded";
+            return Err(findings.and(doubts.findings).unwrap_or(unrecorded));
+        }
         Err(_) if is_guarded && was_public(record) => {
             return Err("the route was public, so no credential was looked at");
         }
@@ -154,7 +170,9 @@ fn turn(record: &Stored, asked: &Asked, request: Option<&Routed>) -> Result<Opti
     let filter = permit.reach().filter().map(ToString::to_string);
     let only = |filter: &Option<String>| filter.as_ref().map_or("all objects".into(), |filter| format!("`{filter}`"));
     Ok(match record.verdict() {
-        "deny" if record.extra.stage == "inspection" && filter == record.extra.restriction => None,
+        "deny" if record.extra.stage == "inspection" && filter == record.extra.restriction => {
+            return doubts.inspection.map_or(Ok(None), Err);
+        }
         _ if record.extra.stage == "inspection" => {
             return Err("it was refused for its objects, which were not recorded");
         }
@@ -162,6 +180,7 @@ fn turn(record: &Stored, asked: &Asked, request: Option<&Routed>) -> Result<Opti
         _ if filter != record.extra.restriction => {
             Some((Turn::OtherObjects, format!("was {}, now {}", only(&record.extra.restriction), only(&filter))))
         }
+        _ if let Some(doubt) = doubts.inspection => return Err(doubt),
         "shadow" => Some((Turn::NowCovered, permit.to_string())),
         _ => None,
     })

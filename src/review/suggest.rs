@@ -7,6 +7,8 @@ use serde::Serialize;
 use toml_edit::{Array, InlineTable, Key, Value};
 
 use super::recorded::{Asker, request_line, was_public};
+use super::shown::Shown;
+use super::span::with_also_needed;
 use crate::audit::Stored;
 use crate::caller::{Caller, ScopeUse};
 use crate::config::{ADMIN_API, Api, Config};
@@ -79,8 +81,8 @@ impl<'c> Usage<'c> {
     }
 
     /// A request counts if it was forwarded, and the upstream did not refuse it for its own part.
-    pub(crate) fn take(&mut self, line: &[u8]) {
-        let Some(record) = Stored::parse(line) else { return self.note_gap("lines are no audit records".into()) };
+    pub(crate) fn take(&mut self, record: Option<Stored>) {
+        let Some(record) = record else { return self.note_gap("the record was cut off, or cannot be read".into()) };
         let is_last = record.event != "request-allowed" || record.extra.forward_auth;
         let is_use = ["allow", "shadow"].contains(&record.verdict()) && record.extra.stage != "credential";
         let is_console = self.config.admin.is_some() && record.extra.api.as_deref() == Some(ADMIN_API);
@@ -138,12 +140,15 @@ impl<'c> Usage<'c> {
         }
         let caller = asked.caller.as_ref().as_ref()?.as_ref();
         let standing = api.gate.policy.standing(caller);
-        let needed = needed(request, asked.findings(request), &standing)
+        let mut needed = needed(request, asked.findings(request), &standing)
             .ok_or_else(|| format!("`{}` is closed", route.pattern.value))?;
         for (permission, resource, parent) in &needed {
             let question = Question { permission, resource: resource.as_deref(), parent: *parent };
             self.used.extend(standing.grants_for(question).into_iter().map(address));
         }
+        let shown = Shown::on(route, record, &standing);
+        self.used.extend(shown.grants.into_iter().map(address));
+        needed.extend(shown.needs.into_iter().map(|(permission, resource)| (permission, resource, None)));
         if let Some(gap) = caller.and_then(|caller| beyond_roles(caller, &standing, &needed)) {
             return Err(gap);
         }
@@ -158,6 +163,12 @@ impl<'c> Usage<'c> {
             for (permission, resource, _) in needed {
                 add_need(needs, permission, resource);
             }
+        }
+        if let Some(permission) = shown.uncovered {
+            let route = &route.pattern.value;
+            return Err(format!(
+                "`{route}` shows rows by `{permission}`, and which were not recorded; keep its grants"
+            ));
         }
         // What the route would have asked next, had the first permission been held, was never found out.
         match route.traits.finds() != Finds::Nothing && asked.findings(request).is_none() {
@@ -215,9 +226,7 @@ fn needed<'a>(request: &Routed<'a>, findings: Option<&'a Findings>, standing: &S
     let checks = findings.into_iter().flat_map(|found| &found.checks);
     let checks = checks.map(|check| (check.permission.as_str(), check.resource.clone(), check.parent.as_deref()));
     let with_others = own.chain(checks).flat_map(|(name, resource, parent)| {
-        let name = standing.policy().current_name(name);
-        let others = standing.policy().definition().also_needs.get(name).into_iter().flatten().map(String::as_str);
-        std::iter::once(name).chain(others).map(move |name| (name, resource.clone(), parent))
+        with_also_needed(standing.policy(), name).map(move |name| (name, resource.clone(), parent))
     });
     Some(with_others.collect())
 }

@@ -1,7 +1,7 @@
 //! A new key is judged at each API that would take it, with all that its user's name and its groups bring there.
 
 use super::right::{Right, check_every_permission};
-use super::{Giver, general_limit, has_audited_reads, is_narrowed, refusals, takes};
+use super::{Giver, Own, general_limit, has_audited_reads, is_narrowed, refusals, takes};
 use crate::caller::{Caller, KEYS};
 use crate::config::{ADMIN_API, Api, Config};
 use crate::filter::Reach;
@@ -47,7 +47,7 @@ fn check_free_choice(config: &Config, api: &Api, giver: &Giver) -> Result<(), St
     Ok(())
 }
 
-fn check_everything(own: &Standing) -> Result<(), String> {
+fn check_everything(own: &Own) -> Result<(), String> {
     if let Some(limit) = general_limit(own) {
         return Err(format!("your access is {limit}"));
     }
@@ -65,13 +65,15 @@ fn check_everything(own: &Standing) -> Result<(), String> {
 
 /// A limit of the giver's that the key lacks. It matters even where it holds nothing back today, since the key gains
 /// whatever its names are given later.
-fn shed_limit(own: &Standing, theirs: &Standing) -> Option<&'static str> {
+fn shed_limit(own: &Own, theirs: &Standing) -> Option<&'static str> {
     // A key that is denied for want of a filter may get any filter later.
     let is_within = |theirs: Result<Reach, _>, own: Result<Reach, _>| {
         own.is_ok_and(|own| theirs.unwrap_or(Reach::Everything).is_within(&own))
     };
     let mut restrictions = own.policy().definition().roles.iter().flat_map(|role| &role.restrictions);
     let is_refused = |rule| refusals(theirs).any(|other| covers(other, rule));
+    let has_credentials = own.api.gate.routes.iter().any(|route| route.traits.credentials);
+    let is_banned = |standing: &Standing| has_credentials && standing.narrowed_by().is_some();
     let kept = [
         ("`confine`", is_within(theirs.confinement(), own.confinement())),
         ("restrictions", restrictions.all(|(name, _)| is_within(theirs.restriction(name), own.restriction(name)))),
@@ -80,11 +82,12 @@ fn shed_limit(own: &Standing, theirs: &Standing) -> Option<&'static str> {
         ("`audit_reads`", !has_audited_reads(own) || has_audited_reads(theirs)),
         ("refusals", is_narrowed(theirs) || refusals(own).all(is_refused)),
         ("narrowing scopes; give it scopes and nothing else", !is_narrowed(own) || is_narrowed(theirs)),
+        ("ban from routes with `credentials = true`", !is_banned(own) || is_banned(theirs)),
     ];
     kept.into_iter().find(|(_, is_kept)| !is_kept).map(|(limit, _)| limit)
 }
 
-fn check_rights(own: &Standing, theirs: &Standing, holder: &Caller) -> Result<(), String> {
+fn check_rights(own: &Own, theirs: &Standing, holder: &Caller) -> Result<(), String> {
     let confinement = theirs.confinement().unwrap_or(Reach::Everything);
     // A scope outlasts a role that limits it, so it counts as whole.
     for scope in &holder.scopes {

@@ -23,6 +23,20 @@ pub(crate) struct Giver {
     pub(super) key: Option<KeyRecord>,
 }
 
+/// What a giver holds at one API.
+struct Own<'a> {
+    api: &'a Api,
+    standing: Standing<'a>,
+}
+
+impl<'a> std::ops::Deref for Own<'a> {
+    type Target = Standing<'a>;
+
+    fn deref(&self) -> &Standing<'a> {
+        &self.standing
+    }
+}
+
 impl Giver {
     pub(crate) fn new(config: &Config, caller: &Caller) -> Result<Self, Error> {
         if caller.source != KEYS {
@@ -38,7 +52,7 @@ impl Giver {
 
     /// What is held at an API is what the same credential could do there. A name alone holds nothing, since whoever
     /// made a key has chosen its name.
-    fn standing<'a>(&'a self, api: &'a Api) -> Result<Standing<'a>, String> {
+    fn standing<'a>(&'a self, api: &'a Api) -> Result<Own<'a>, String> {
         let is_accepted = match &self.key {
             Some(key) => takes(api, key),
             None => api.sources.find(&self.caller.source).is_some(),
@@ -49,7 +63,7 @@ impl Giver {
                 api.gate.name
             ));
         }
-        Ok(api.gate.policy.standing(Some(&self.caller)))
+        Ok(Own { api, standing: api.gate.policy.standing(Some(&self.caller)) })
     }
 }
 

@@ -1,11 +1,9 @@
 //! Whether someone holds one right, everywhere that it reaches.
 
-use super::refusals;
+use super::{Own, refusals};
 use crate::filter::{Filter, Part, Reach, Text};
-use crate::policy::{Grant, Question, Standing, Within, covers};
-
-/// Stands for any ending of a name, and for any resource.
-const ANY: &str = "«any»";
+use crate::policy::{Grant, Question, Within, covers};
+use crate::review::{ANY, Span, with_also_needed};
 
 /// A permission, where it holds, and on which objects.
 pub(super) struct Right<'a> {
@@ -37,7 +35,7 @@ impl<'a> Right<'a> {
     }
 
     /// The permission itself must be held, and each that it matches or implies, unless the receiver is `refused` that.
-    pub(super) fn check(&self, own: &Standing, refused: &[&str]) -> Result<(), String> {
+    pub(super) fn check(&self, own: &Own, refused: &[&str]) -> Result<(), String> {
         let policy = own.policy();
         let is_given = |name: &&str| policy.satisfiers(name).iter().any(|by| covers(self.permission, by));
         let given = policy.asked().chain(refusals(own)).filter(is_given);
@@ -54,35 +52,19 @@ impl<'a> Right<'a> {
         Ok(())
     }
 
-    fn is_held(&self, own: &Standing, permission: &str) -> bool {
+    fn is_held(&self, own: &Own, permission: &str) -> bool {
         let confinement = own.confinement().unwrap_or(Reach::Only(Filter::Any(Vec::new())));
-        let is_unrestricted = own.grants().all(|(_, _, restrict)| restrict.is_none());
-        // Somewhere below the resource, an exception of the giver's may begin. The right must then have it too.
-        let is_kept = |except: &Text| self.within.is_some_and(|within| within.except.contains(except));
-        let has_no_hole = |grant: &&Grant| grant.within.as_ref().is_none_or(|within| within.except.iter().all(is_kept));
-        self.resources().iter().all(|resource| {
-            let question = Question::new(permission, resource.as_deref());
-            let Ok(allowed) = own.ask(question) else { return false };
-            let grants = own.grants_for(question);
-            let is_whole = grants.iter().all(has_no_hole) || (is_unrestricted && grants.iter().any(has_no_hole));
-            is_whole && self.reach.is_within(&allowed.reach.and(confinement.clone()))
-        })
-    }
-
-    /// Those to ask about. `None` is the question with no resource.
-    fn resources(&self) -> Vec<Option<String>> {
-        let spell = |text: &Text| {
-            Some(text.parts().iter().map(|part| if let Part::Literal(text) = part { text } else { ANY }).collect())
-        };
-        match self.within {
-            Some(within) => within.on.iter().map(spell).chain(within.global.then_some(None)).collect(),
-            None => vec![None, Some(ANY.into())],
-        }
+        let suffices =
+            |reach: Option<Reach>| reach.is_some_and(|reach| self.reach.is_within(&reach.and(confinement.clone())));
+        let anywhere = Within { on: vec![Text::from_iter([Part::AnyRun])], except: Vec::new(), global: true };
+        let (within, mut needed) = (self.within.unwrap_or(&anywhere), with_also_needed(own.policy(), permission));
+        (!within.global || suffices(own.ask(Question::new(permission, None)).ok().map(|allowed| allowed.reach)))
+            && needed.all(|name| Span::all_of(within).all(|span| suffices(span.reach(own.api, own, name))))
     }
 }
 
 /// Each permission that a route needs or a role grants must be held whole.
-pub(super) fn check_every_permission(own: &Standing) -> Result<(), String> {
+pub(super) fn check_every_permission(own: &Own) -> Result<(), String> {
     let policy = own.policy();
     let granted = policy.definition().roles.iter().flat_map(|role| &role.grants);
     let names = policy.asked().chain(granted.map(|grant| grant.permission.as_str()));

@@ -2,10 +2,10 @@
 //! role's holders alone, but by all that it could free for them.
 
 use super::right::{Right, check_every_permission};
-use super::{Giver, general_limit, has_audited_reads};
+use super::{Giver, Own, general_limit, has_audited_reads};
 use crate::caller::ScopeUse;
 use crate::config::Api;
-use crate::policy::{Policy, Role, Standing};
+use crate::policy::{Policy, Role};
 
 /// `old` and `new` are the API before and after a change to the role. `takes_away` is whether anyone may lose by it.
 pub(crate) fn check_role(old: &Api, new: &Api, name: &str, takes_away: bool, giver: &Giver) -> Result<(), String> {
@@ -33,13 +33,7 @@ pub(crate) fn check_role(old: &Api, new: &Api, name: &str, takes_away: bool, giv
 }
 
 /// A `restrict` also binds the grants of the roles below, so with one, those are handed out too.
-fn check_grants(
-    own: &Standing,
-    policy: &Policy,
-    name: &str,
-    with_children: bool,
-    as_whole: bool,
-) -> Result<(), String> {
+fn check_grants(own: &Own, policy: &Policy, name: &str, with_children: bool, as_whole: bool) -> Result<(), String> {
     let is_touched = |role: &&Role| match with_children {
         true => policy.lineage(&role.name).any(|above| above.name.value == name),
         false => role.name.value == name,
@@ -57,7 +51,7 @@ fn check_grants(
 }
 
 /// Lifting a limit hands out what it held back, and these hold back the grants of every other role.
-fn check_limits(own: &Standing, role: &Role) -> Result<(), String> {
+fn check_limits(own: &Own, role: &Role) -> Result<(), String> {
     role.refusals.iter().try_for_each(|rule| Right::whole(rule).check(own, &[]))?;
     let limits_all = role.confine.is_some()
         || role.unrestricted
@@ -68,7 +62,7 @@ fn check_limits(own: &Standing, role: &Role) -> Result<(), String> {
 }
 
 /// Nobody ends the recording of their own reads, or of reads that they could not make.
-fn check_audit(own: &Standing, role: &Role) -> Result<(), String> {
+fn check_audit(own: &Own, role: &Role) -> Result<(), String> {
     if !role.audit_reads {
         return Ok(());
     }
@@ -78,7 +72,7 @@ fn check_audit(own: &Standing, role: &Role) -> Result<(), String> {
 }
 
 /// A token has the default role only while it has no other, so every change may bring its grants or lift its limits.
-fn check_default(own: &Standing, role: &Role) -> Result<(), String> {
+fn check_default(own: &Own, role: &Role) -> Result<(), String> {
     role.grants.iter().try_for_each(|grant| Right::whole(&grant.permission).check(own, &[]))?;
     check_limits(own, role)?;
     check_audit(own, role)

@@ -7,7 +7,7 @@ use indexmap::{IndexMap, IndexSet};
 use jiff::Timestamp;
 
 use super::routes::{self, Compared};
-use super::{Both, Difference, Shift, limits, spell_reach};
+use super::{Both, Difference, Shift, limits, spans, spell_reach};
 use crate::caller::Caller;
 use crate::config::{Api, spell_role, spell_rules};
 use crate::filter::Reach;
@@ -39,16 +39,14 @@ pub(super) fn compare(apis: Both<&Api>, keys: [&[KeyRecord]; 2]) -> Vec<Differen
     let (mut of_everyone, mut by_roles) = (Vec::new(), HashMap::default());
     for ((kind, who), callers) in callers(apis, keys) {
         let standings = standings(apis, &callers);
-        let held = standings.each_ref().map(|standing| {
-            Vec::from_iter(standing.iter().flat_map(Standing::roles).map(|(role, _)| role.name.value.clone()))
-        });
+        let held = standings.each_ref().map(|standing| standing.as_ref().map(bound_roles).unwrap_or_default());
         let ([before, after], [was, is]) = (&held, &callers);
         let is_untouched = ground.has_same_rules
             && (before, was) == (after, is)
-            && before.iter().all(|role| !ground.changed_roles.contains(role.as_str()));
+            && before.iter().all(|(role, _)| !ground.changed_roles.contains(role.as_str()));
         // Thousands of users may hold the same few roles.
         let is_typical = ["user", "group"].contains(&kind)
-            && held.iter().flatten().all(|role| !ground.personal_roles.contains(role.as_str()));
+            && held.iter().flatten().all(|(role, _)| !ground.personal_roles.contains(role.as_str()));
         let mut found = match is_typical {
             true => by_roles.entry(held).or_insert_with(|| ground.judge(&standings, is_untouched)).clone(),
             false => ground.judge(&standings, is_untouched),
@@ -61,6 +59,14 @@ pub(super) fn compare(apis: Both<&Api>, keys: [&[KeyRecord]; 2]) -> Vec<Differen
         all.extend(found.into_iter().map(|difference| Difference { kind, who: who.clone(), ..difference }));
     }
     all
+}
+
+/// Each role held, and then each `restrict` that binds one. That depends on the role through which it came.
+fn bound_roles(standing: &Standing) -> Vec<(String, Option<String>)> {
+    let mut bound: Vec<_> = standing.grants().map(|(role, _, by)| (&role.name.value, by.map(|by| &by.value))).collect();
+    bound.dedup();
+    let roles = standing.roles().map(|(role, _)| (role.name.value.clone(), None));
+    roles.chain(bound.into_iter().map(|(role, by)| (role.clone(), by.map(ToString::to_string)))).collect()
 }
 
 /// Each kind and name, with the caller that it is in each version. A key that a version lacks is no credential there.
@@ -173,7 +179,8 @@ impl<'a> Ground<'a> {
             let of_permission = differences(&format!("permission {permission}"), resources.iter(), reach);
             found.extend(of_permission.into_iter().filter(is_news));
         }
-        if let [Some((_, before)), Some((api, after))] = sides {
+        if let [Some((old, before)), Some((api, after))] = sides {
+            found.extend(spans::compare([(old, before), (api, after)], &self.permissions));
             found.extend(limits::compare(api, [before, after]));
         }
         found

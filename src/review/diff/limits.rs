@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use indexmap::IndexSet;
 
-use super::{Difference, Shift, spell_reach};
+use super::{Difference, Shift, recorded, spell_reach};
 use crate::caller::ScopeUse;
 use crate::config::Api;
 use crate::filter::{Filter, Reach};
@@ -31,7 +31,17 @@ pub(super) fn compare(api: &Api, both: [&Standing; 2]) -> Vec<Difference> {
         }
     }
     found.extend(duration(both).into_iter().chain(rate(both)).chain(scopes(api, both)));
+    found.extend(recorded("reads", both.map(|standing| standing.roles().any(|(role, _)| role.audit_reads))));
+    found.extend(credentials(api, both));
     found
+}
+
+/// Whoever is refused something, or holds it in part, is kept from these routes, whichever role grants them.
+fn credentials(api: &Api, both: [&Standing; 2]) -> Option<Difference> {
+    let [was, is] = both.map(|standing| standing.narrowed_by().is_some());
+    let words = [was, is].map(|is_barred| if is_barred { "barred" } else { "not barred" }.into());
+    let matters = was != is && api.gate.routes.iter().any(|route| route.traits.credentials);
+    matters.then(|| Difference::new(Shift::of(was), "routes with `credentials = true`, from any other role", words))
 }
 
 fn refusals(both: [&Standing; 2]) -> Vec<Difference> {

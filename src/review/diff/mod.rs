@@ -5,6 +5,7 @@ mod callers;
 mod limits;
 mod routes;
 mod settings;
+mod spans;
 mod written;
 
 use std::collections::BTreeSet;
@@ -15,6 +16,7 @@ use serde::Serialize;
 use super::probes::ANY_CREDENTIAL;
 use crate::config::Config;
 use crate::filter::Reach;
+use crate::route::Category;
 use crate::store::{Ledger, Revoked};
 
 /// Stands for the API of a setting that is no one API's.
@@ -49,7 +51,7 @@ pub(crate) enum Shift {
 /// Gains come first. Each config comes with its own keys and revocations.
 pub(crate) fn diff((old, old_ledger): (&Config, &Ledger), (new, new_ledger): (&Config, &Ledger)) -> Vec<Difference> {
     let mut all = written::compare(old, new);
-    all.extend(revocations([old_ledger, new_ledger]));
+    all.extend(revocations([old_ledger, new_ledger]).into_iter().chain(recording([old, new])));
     let names: IndexSet<_> = new.all_apis().chain(old.all_apis()).map(|api| api.gate.name.as_str()).collect();
     for name in &names {
         let apis = [old.api(name), new.api(name)];
@@ -71,6 +73,21 @@ fn revocations(ledgers: [&Ledger; 2]) -> Vec<Difference> {
         Difference::new(Shift::of(before.contains(what)), what, words)
     };
     before.symmetric_difference(&after).map(change).collect()
+}
+
+/// Which allowed requests leave a record.
+fn recording(configs: [&Config; 2]) -> Vec<Difference> {
+    let change = |(name, category): (&str, Category)| {
+        let [was, is] = configs.map(|config| config.audit.categories.contains(&category));
+        recorded(format!("allowed requests of the category `{name}`"), [was, is])
+    };
+    Category::NAMES.into_iter().filter_map(change).collect()
+}
+
+/// To go unrecorded is a gain.
+fn recorded(what: impl ToString, [was, is]: [bool; 2]) -> Option<Difference> {
+    let words = [was, is].map(|is_recorded| if is_recorded { "recorded" } else { "not recorded" }.into());
+    (was != is).then(|| Difference::new(Shift::of(was), what, words))
 }
 
 fn spell_reach(reach: &Reach, whole: &str) -> String {

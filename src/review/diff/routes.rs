@@ -3,16 +3,21 @@
 use std::collections::BTreeSet;
 
 use foldhash::HashSet;
+use http::Method;
+use indexmap::{IndexMap, IndexSet};
 
 use super::{Both, Difference, Shift};
 use crate::config::Api;
-use crate::review::access::Sample;
+use crate::review::access::{OTHER_METHOD, Sample, USUAL_METHODS};
+use crate::review::spelled::route_keys;
 use crate::route::{Access, Route};
 
 /// A request that stands for all that one old and one new route share.
 pub(super) struct Compared {
     pub(super) sample: Sample,
     pub(super) is_changed: bool,
+    /// Whether a denial is forwarded, where both versions are in shadow mode.
+    is_waivable: [bool; 2],
 }
 
 /// Sets of permissions, of which a request needs one from each.
@@ -29,25 +34,59 @@ pub(super) fn pair_up(apis: Both<&Api>) -> Vec<Compared> {
     // Such a route also takes requests from, or leaves them to, each that it overlaps.
     let overlaps = routes().filter(comes_or_goes).flat_map(|route| routes().map(move |other| (route, other)));
     let pairs = routes().map(|route| (route, route)).chain(overlaps);
-    let (mut seen, mut all) = (HashSet::default(), Vec::new());
+    let is_shadow = apis.iter().all(|api| api.is_some_and(Api::is_shadow));
+    let mut alike = IndexMap::<_, (Sample, IndexSet<Method>)>::new();
     for sample in pairs.flat_map(|(route, other)| Sample::all(&route.pattern, &other.pattern)) {
         let found = apis.map(|api| sample.route(api?));
-        let [before, after] = found.map(|route| route.map(|route| format!("{:?} {:?}", route.access, checks(route))));
-        if seen.insert(found.map(|route| route.map(std::ptr::from_ref))) {
-            all.push(Compared { sample, is_changed: before != after });
+        let [was, is] = found.map(|route| route.map(|route| route.category(&sample.method)));
+        let is_waivable = apis.map(|api| is_shadow && api.is_some_and(|api| sample.is_waivable(api)));
+        let key = (found.map(|route| route.map(std::ptr::from_ref)), was == is, is_waivable);
+        let method = sample.method.clone();
+        if found.iter().any(Option::is_some) {
+            alike.entry(key).or_insert((sample, IndexSet::new())).1.insert(method);
         }
     }
-    all
+    let compared = alike.into_iter().map(|((.., is_waivable), (mut sample, methods))| {
+        let found = apis.map(|api| sample.route(api?));
+        let [before, after] = found
+            .map(|route| route.map(|route| (format!("{:?}", route.access), route_keys(&route.traits, &sample.method))));
+        sample.label = format!("{} {}", spell_methods(&methods), shared_path(found).unwrap_or(&sample.path));
+        Compared { sample, is_changed: before != after, is_waivable }
+    });
+    compared.collect()
+}
+
+fn spell_methods(methods: &IndexSet<Method>) -> String {
+    if methods.iter().all(|method| method != OTHER_METHOD) {
+        // `HEAD` goes with `GET`, as in a route's `match`.
+        let named = methods.iter().filter(|method| *method != Method::HEAD || !methods.contains(&Method::GET));
+        return Vec::from_iter(named.map(Method::as_str)).join(",");
+    }
+    let usual = USUAL_METHODS;
+    let missing: Vec<_> = usual.iter().filter(|method| !methods.contains(*method)).map(Method::as_str).collect();
+    if missing.is_empty() { "*".into() } else { format!("* but {}", missing.join(",")) }
+}
+
+/// That of the narrower route, if one is.
+fn shared_path(routes: Both<&Route>) -> Option<&str> {
+    let patterns = || routes.into_iter().rev().flatten().map(|route| &route.pattern);
+    patterns().find(|narrow| patterns().all(|wide| wide.includes_paths_of(narrow))).map(|pattern| pattern.path())
 }
 
 /// The changes whose effect no one caller shows, since it depends on the request, or on which roles meet in a caller.
 pub(super) fn compare(apis: Both<&Api>, routes: &[Compared]) -> Vec<Difference> {
     let mut found = Vec::new();
+    for Compared { sample, is_waivable: [was, is], .. } in routes {
+        let words = [was, is].map(|is_waivable| if *is_waivable { "forwarded (shadow mode)" } else { "denied" }.into());
+        let what = format!("{}, where the policy denies it", sample.label);
+        found.extend((was != is).then(|| Difference::new(Shift::of(*is), what, words)));
+    }
     for Compared { sample, .. } in routes.iter().filter(|route| route.is_changed) {
         let both = apis.map(|api| sample.route(api?));
         found.extend(changed_needs(&sample.label, both.map(|route| needs(route?))));
         if let [Some(before), Some(after)] = both {
-            let differing = checks(before).into_iter().zip(checks(after)).filter(|(was, is)| was != is);
+            let [before, after] = [before, after].map(|route| route_keys(&route.traits, &sample.method));
+            let differing = before.into_iter().zip(after).filter(|(was, is)| was != is);
             let names: Vec<_> = differing.map(|((name, _), _)| format!("`{name}`")).collect();
             let words = ["checked one way".into(), format!("with another {}", names.join(", "))];
             found.extend((!names.is_empty()).then(|| Difference::new(Shift::Mixed, &sample.label, words)));
@@ -96,16 +135,4 @@ fn spell(needs: &Needs) -> String {
         true => "needs only a credential".into(),
         false => format!("needs {}", Vec::from_iter(needs.iter().map(choice)).join(" and ")),
     }
-}
-
-fn checks(Route { traits, .. }: &Route) -> [(&'static str, String); 7] {
-    [
-        ("resource", format!("{:?}", (&traits.resource, &traits.parent, &traits.lookup))),
-        ("restriction", format!("{:?}", traits.restriction)),
-        ("handler", format!("{:?}", traits.handler)),
-        ("also_require", format!("{:?}", traits.also_require)),
-        ("visible_rows", format!("{:?}", traits.visible)),
-        ("credentials", traits.credentials.to_string()),
-        ("encoded_slash", traits.encoded_slash.to_string()),
-    ]
 }

@@ -1,9 +1,12 @@
-//! Changes that bear on every caller of an API, and whose meaning is known.
+//! Changes that bear on every caller of an API, whether or not their effect on each can be told.
+
+use std::collections::BTreeSet;
 
 use indexmap::IndexSet;
 
 use super::{Both, Difference, Shift};
 use crate::config::Api;
+use crate::review::spelled::policy_keys;
 
 pub(super) fn compare(apis: Both<&Api>) -> Vec<Difference> {
     let [was_shadow, is_shadow] = apis.map(|api| api.is_some_and(Api::is_shadow));
@@ -32,6 +35,11 @@ pub(super) fn compare(apis: Both<&Api>) -> Vec<Difference> {
         Vec::from_iter(headers.chain(api.carriers.parameters.iter().map(|name| format!("parameter {name}")))).join(", ")
     });
     note(Shift::Mixed, "the headers that are stripped", &|api| format!("[{}]", api.strip_headers.join(", ")));
+    note(Shift::Mixed, "the cookies that are stripped", &|api| format!("[{}]", api.strip_cookies.join(", ")));
+    note(Shift::Mixed, "a token in the place of a key", &|api| either(api.carriers.take_tokens, "accepted", "refused"));
+    note(Shift::Mixed, "the column that the upstream's credential limits", &|api| {
+        api.gate.carried_column.clone().unwrap_or("none".into())
+    });
     note(Shift::of(new.signs_in), "browser sessions", &|api| either(api.signs_in, "accepted", "refused"));
 
     let sources: IndexSet<_> =
@@ -55,7 +63,29 @@ pub(super) fn compare(apis: Both<&Api>) -> Vec<Difference> {
     if old.imported_secret != new.imported_secret {
         all.push(Difference::new(Shift::Mixed, "the imported secret", ["one secret".into(), "another".into()]));
     }
+    all.extend(unjudged_keys([old, new]));
     all
+}
+
+/// The keys of the policy whose whole effect no stand-in for a caller shows. Any change to one may be a gain.
+fn unjudged_keys([old, new]: [&Api; 2]) -> Vec<Difference> {
+    let has_default = [old, new].iter().any(|api| api.gate.policy.definition().default_role.is_some());
+    let both = [(old, new), (new, old)].map(|(api, other)| {
+        let mut keys = policy_keys(api.gate.policy.definition());
+        let roles = api.gate.policy.definition().roles.iter();
+        for role in roles.filter(|role| other.gate.policy.role(&role.name).is_some()) {
+            let flags = [("protected", role.protected), ("keeps_default", has_default && role.keeps_default)];
+            let set = flags.into_iter().filter(|(_, is_set)| *is_set);
+            keys.extend(set.map(|(flag, _)| (format!("roles.{}.{flag}", role.name.value), "true".into())));
+        }
+        keys
+    });
+    let change = |key: &String| {
+        let [was, is] = both.each_ref().map(|keys| keys.get(key));
+        let words = || [was, is].map(|text| text.cloned().unwrap_or("not set".into()));
+        (was != is).then(|| Difference::new(Shift::Mixed, key, words()))
+    };
+    BTreeSet::from_iter(both.iter().flat_map(|keys| keys.keys())).into_iter().filter_map(change).collect()
 }
 
 fn route_naming(api: &Api) -> String {

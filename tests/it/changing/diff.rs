@@ -5,7 +5,7 @@ use serde_json::json;
 use super::{columns, run};
 use crate::support::{Project, Signer};
 
-const ROUTES: &str = "routes = [
+pub(super) const ROUTES: &str = "routes = [
   { match = 'GET /reports/{id}', require = 'read', resource = 'report:{id}', restriction.reply.rows = 'rows' },
   { match = 'DELETE /reports/{id}', require = 'delete', resource = 'report:{id}' },
 ]
@@ -13,7 +13,7 @@ const ROUTES: &str = "routes = [
 
 /// Each difference as `change | who | what | resource | before | after`.
 #[track_caller]
-fn between(project: &Project, old: &str, new: &str) -> Vec<String> {
+pub(super) fn between(project: &Project, old: &str, new: &str) -> Vec<String> {
     project.write("old.toml", old).write("new.toml", new);
     let result = run(project, "diff old.toml new.toml --json");
     let rows = columns(&result.json(), &["change", "who", "what", "resource", "before", "after"]);
@@ -23,7 +23,7 @@ fn between(project: &Project, old: &str, new: &str) -> Vec<String> {
 
 /// The same for the rest of an API's table, without the rows for credentials that list a role or a scope.
 #[track_caller]
-fn of_api(shared: &str, old: &str, new: &str) -> Vec<String> {
+pub(super) fn of_api(shared: &str, old: &str, new: &str) -> Vec<String> {
     let [old, new] = [old, new].map(|own| format!("[apis.a]\n{shared}\n{own}"));
     let mut rows = between(&Project::empty(), &old, &new);
     rows.retain(|row| !row.contains("any credential that lists") && !row.contains("any credential with"));
@@ -31,7 +31,7 @@ fn of_api(shared: &str, old: &str, new: &str) -> Vec<String> {
 }
 
 #[track_caller]
-fn assert_has(rows: &[String], row: &str) {
+pub(super) fn assert_has(rows: &[String], row: &str) {
     assert!(rows.iter().any(|other| other == row), "no `{row}` in {rows:#?}");
 }
 

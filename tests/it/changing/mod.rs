@@ -1,6 +1,7 @@
 //! Changing a policy: what is seen beforehand, what an auditor sees afterwards, and the edits themselves.
 
 mod diff;
+mod diff_coverage;
 mod history;
 mod replay;
 mod role_edits;

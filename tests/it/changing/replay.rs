@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::{columns, recorded, run, send, watching};
-use crate::support::Lab;
+use crate::support::{Gateway, Lab, Mock, Project, eventually, json_reply};
 
 const API: &str = "roles.reader = { users = ['ann', 'bob'], grant = 'read' }
 roles.writer = { groups = 'ops', grant = 'write' }
@@ -99,9 +99,7 @@ fn a_token_that_would_be_read_in_another_way_is_not_judged() {
 
 #[test]
 fn scopes_that_were_ignored_are_not_taken_for_absent() {
-    let lab = Lab::with(crate::support::Mock::start(), API, |config| {
-        config.replace("[jwt.idp]\n", "[jwt.idp]\nscopes = 'ignore'\n")
-    });
+    let lab = Lab::with(Mock::start(), API, |config| config.replace("[jwt.idp]\n", "[jwt.idp]\nscopes = 'ignore'\n"));
     assert_eq!(recorded(&lab, "POST /run", json!({ "scope": "write" })), 403);
     assert_eq!(replay(&lab, "", "").1["judged"], 1);
     let (_, result) = replay(&lab, "'ignore'", "'grant'");
@@ -120,11 +118,85 @@ fn what_shadow_mode_served_counts_as_served() {
 
 #[test]
 fn a_file_that_holds_no_records_proves_nothing() {
-    let project = crate::support::Project::new(&format!("[apis.a]\n{API}"));
+    let project = Project::new(&format!("[apis.a]\n{API}"));
     project.write("notes.txt", "not a record\n").write("empty.jsonl", "");
     let result = run(&project, "replay notes.txt");
-    assert!(result.code == 1 && result.out.contains("1: the line is no audit record"), "{result:?}");
+    assert!(result.code != 0 && result.err.contains("notes.txt:1: this line is no audit record"), "{result:?}");
     let empty = run(&project, "replay empty.jsonl");
     assert!(empty.code == 1 && empty.out.contains("0 requests judged"), "{empty:?}");
     assert!(run(&project, "replay missing.jsonl").err.contains("cannot read `missing.jsonl`"));
+}
+
+#[test]
+fn only_a_line_that_the_trail_accounts_for_may_be_no_record() {
+    let mut lab = watching(API);
+    assert_eq!(recorded(&lab, "GET /alerts", json!({ "sub": "ann" })), 200);
+    let array = run(&lab.project, "audit search --json").ok();
+    lab.gateway.process.signal("TERM");
+    lab.gateway.process.exit_code();
+    let (trail, project) = (lab.project.read("audit.jsonl"), Project::new(&lab.project.read("scopegate.toml")));
+    let torn = r#"{"id":"01a2","@timest"#;
+    project.write("jwks.json", lab.signer.jwks()).write("audit.jsonl", format!("{trail}{torn}"));
+    let unjudged =
+        |project: &_| serde_json::from_str::<Value>(&run(project, "replay --json").ok()).unwrap()["unjudged"].clone();
+    assert_eq!(unjudged(&project), 1);
+
+    let again = Gateway::start(project);
+    assert_eq!(again.call("GET /public").status(), 200);
+    eventually("the notice", || again.project.read("audit.jsonl").contains("audit-resumed"));
+    assert_eq!(unjudged(&again.project), 1);
+    run(&again.project, "suggest").ok();
+    for text in [array, format!("{torn}\n{trail}"), format!("{trail}{torn}\n"), format!("{trail}a log line\n")] {
+        again.project.write("other.json", text);
+        for command in ["replay other.json", "suggest other.json"] {
+            let result = run(&again.project, command);
+            assert!(result.code != 0 && result.out.is_empty() && result.err.contains("JSON lines"), "{result:?}");
+        }
+    }
+}
+
+#[test]
+fn a_body_or_a_reply_that_would_be_checked_in_another_way_is_not_judged() {
+    let upstream = Mock::answering(|_| json_reply(200, &json!({ "jobs": [] })));
+    let api = "accept = 'idp'
+        roles.a = { users = 'ann', grant = ['job', 'view'] }
+        routes = [
+          { match = 'POST /jobs', require = 'job', resource = 'job:{body.name}' },
+          { match = 'GET /jobs', authenticated = true, visible_rows = { rows = 'jobs', permission = 'view', resource = 'job:{row.name}' } },
+        ]
+        [apis.am]\naccept = 'idp'\nprefix = '/am'\npack = 'alertmanager'\nupstream = 'UPSTREAM'\nroles.t = { parent = 'editor', users = 'ann' }";
+    let lab =
+        Lab::with(upstream, api, |config| config.replace("[audit]\n", "[audit]\ncategories = ['read', 'write']\n"));
+    let silence = json!({
+        "matchers": [{ "name": "team", "value": "a", "isRegex": false }], "comment": "c", "createdBy": "ann",
+        "startsAt": "2099-01-01T00:00:00Z", "endsAt": "2099-01-02T00:00:00Z",
+    });
+    let ann = |line: &str| lab.call(line).bearer(&lab.signer.token(json!({ "sub": "ann" })));
+    for call in [
+        ann("POST /jobs").json(&json!({ "name": "a" })),
+        ann("GET /jobs"),
+        ann("POST /am/api/v2/silences").json(&silence),
+    ] {
+        assert_eq!(send(&lab, call), 200);
+    }
+    let counts = |from: &str, to: &str| {
+        let (_, result) = replay(&lab, from, to);
+        ["judged", "different", "unjudged"].map(|count| result[count].as_u64().unwrap())
+    };
+    for (from, to, expected) in [
+        ("users = 'ann'", "users = ['ann', 'bob']", [3, 0, 0]),
+        ("'job', 'view'", "'job', 'view', 'more'", [3, 0, 0]),
+        ("'job', 'view'", "'view'", [3, 1, 0]),
+        ("'job:{body.name}'", "'job:{body.name}', also_require = [{ permission = 'approve' }]", [2, 0, 1]),
+        ("{body.name}", "{body.title}", [2, 0, 1]),
+        ("parent = 'editor'", "parent = 'editor', max_duration = '1h'", [2, 0, 1]),
+        ("'job', 'view'", "'job'", [2, 0, 1]),
+        ("permission = 'view'", "permission = 'job'", [2, 0, 1]),
+        (", visible_rows = { rows = 'jobs', permission = 'view', resource = 'job:{row.name}' }", "", [2, 0, 1]),
+    ] {
+        assert_eq!(counts(from, to), expected, "{from} -> {to}");
+    }
+    std::fs::rename(lab.project.path("audit.history"), lab.project.path("elsewhere")).unwrap();
+    assert_eq!(counts("", ""), [3, 0, 0]);
+    assert_eq!(counts("users = 'ann'", "users = ['ann', 'bob']"), [0, 0, 3]);
 }

@@ -93,3 +93,28 @@ fn records_of_no_use_suggest_nothing() {
     let result = run(&lab.project, "suggest");
     assert!(result.code == 1 && result.out.is_empty() && result.err.contains("no request that was served"));
 }
+
+#[test]
+fn a_permission_that_shows_rows_is_in_use() {
+    let api = "routes = { match = 'GET /jobs', require = 'list', visible_rows = { rows = 'jobs', permission = 'view', resource = 'job:{row.name}' } }
+        roles.all = { everyone = true, grant = ['list', 'spare'] }
+        roles.a = { users = 'ann', grant = 'view' }
+        roles.b = { users = 'bob', grant = [{ permissions = 'view', on = 'job:b' }] }
+        roles.c = { users = 'cy', grant = [{ permissions = 'view', on = 'job:c*' }] }";
+    let upstream = Mock::answering(|_| json_reply(200, &json!({ "jobs": [] })));
+    let lab = Lab::with(upstream, api, |config| config.replace("[audit]\n", "[audit]\ncategories = ['read']\n"));
+    for user in ["ann", "bob", "cy", "dee"] {
+        assert_eq!(recorded(&lab, "GET /jobs", json!({ "sub": user })), 200);
+    }
+    let result = run(&lab.project, "suggest --json").json();
+    assert_eq!(
+        columns(&result["roles"], &["users", "grant"]),
+        [
+            r#"["cy","dee"] | {"list":null}"#,
+            r#"["ann"] | {"list":null,"view":null}"#,
+            r#"["bob"] | {"list":null,"view":["job:b"]}"#
+        ]
+    );
+    assert_eq!(columns(&result["unused"], &["role", "grant"]), ["all | spare"]);
+    assert!(result["notes"].to_string().contains("not covered (1): `GET /jobs` shows rows by `view`"), "{result}");
+}

@@ -165,3 +165,67 @@ fn a_key_does_not_outlive_the_key_that_made_it() {
     let shorter = console.make_key(&key, json!({ "user": "root", "expires": "1h" })).json();
     assert!(shorter["expires"].as_str().unwrap() < end.as_str().unwrap() && shorter["warnings"] == json!([]));
 }
+
+#[test]
+fn a_grant_on_resources_is_given_only_where_one_of_ones_own_covers_it() {
+    let console = Console(crate::support::Lab::new(&format!(
+        "parent_rules = {{ 'action:{{pack}}:*' = 'pack:{{pack}}' }}
+         parents = {{ 'action:db:drop' = 'team:dba', 'doc:9' = 'team:ops' }}
+         routes = [
+           {{ match = 'POST /p/{{pack}}/a/{{n}}', require = 'run', resource = 'action:{{pack}}:{{n}}' }},
+           {{ match = '* /t/{{t}}/d/{{id}}', require = 'del', resource = 'doc:{{id}}', parent = 'team:{{t}}' }},
+           {{ match = 'GET /t/{{t}}/d/{{id}}', require = 'read', resource = 'doc:{{id}}', parent = 'team:{{t}}' }},
+         ]
+         roles.own = {{ users = 'ann', grant = [] }}
+         roles.lead = {{ users = 'ann', grant = [
+           {{ permissions = 'run', on = ['pack:db', 'action:web:*'] }},
+           {{ permissions = 'del', on = 'doc:*', except = 'team:hr' }},
+           {{ permissions = 'read', on = 'team:ops' }},
+         ] }}
+         {}",
+        super::CONFIG.replace("accept = ['idp', 'keys']", "accept = ['idp']")
+    )));
+    // Without keys or scopes that grant, a role's old grants need not be held whole.
+    console.edit("jwks_file", "scopes = 'ignore'\njwks_file");
+    console.edit("[apis.a]\n", "[apis.a]\naccept = 'idp'\n");
+    let give = |permission: &str, on: &str, except: &[&str]| {
+        let grant = json!([{ "permissions": [permission], "on": [on], "except": except }]);
+        console.patch(&console.editor("ann"), "own", json!({ "grant": grant }))
+    };
+    for (permission, on, except) in [
+        ("run", "action:db:*", &[][..]),
+        ("run", "action:db:drop", &[]),
+        ("del", "doc:1", &["team:hr"]),
+        ("del", "doc:*", &[]),
+        ("read", "doc:9", &[]),
+    ] {
+        expect(&give(permission, on, except), 403, &format!("`{permission}` only in part"));
+    }
+    for (permission, on, except) in [
+        ("run", "pack:db", &[][..]),
+        ("run", "action:db:backup", &[]),
+        ("run", "action:web:re*", &[]),
+        ("del", "doc:*", &["team:hr", "team:law"]),
+    ] {
+        expect(&give(permission, on, except), 200, "");
+    }
+    let lines = ["POST /p/db/a/drop", "DELETE /t/hr/d/1", "POST /p/db/a/backup", "DELETE /t/ops/d/1"];
+    assert_eq!(lines.map(|line| console.verdict_for(line, json!({ "sub": "ann" }))), [403, 403, 200, 200]);
+}
+
+#[test]
+fn a_key_is_kept_from_the_upstreams_credentials_as_its_maker_is() {
+    let console = Console::new(
+        "roles.maker = { users = 'ann', grant = 'write' }
+         roles.part = { groups = 'web', grant = [{ permissions = 'read', on = 'team:web' }] }",
+    );
+    console.edit("require = 'write'", "require = 'write', credentials = true");
+    let ann = console.signer.token(json!({ "sub": "ann", "groups": ["editors", "web"] }));
+    for rights in [json!({ "user": "ann" }), json!({ "user": "ann", "api": "a", "scopes": ["write"] })] {
+        expect(&console.make_key(&ann, rights.clone()), 403, "`credentials = true`");
+        let free = key_in(console.make_key(&console.editor("ann"), rights));
+        assert_eq!(console.verdict(console.call("POST /alerts/key").bearer(&free)), 200);
+    }
+    let key = key_in(console.make_key(&ann, json!({ "user": "ann", "groups": ["web"] })));
+    assert_eq!(console.verdict(console.call("POST /alerts/key").bearer(&key)), 403);
+}
