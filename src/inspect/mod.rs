@@ -69,6 +69,8 @@ pub(crate) struct Handler {
     /// It changes nothing, reads no body and meets no restriction: it only refuses a head that the upstream would
     /// mishandle. So its route can be used behind an ingress.
     pub(crate) only_screens: bool,
+    /// It does the same for every caller, so `replay` can judge its requests under other roles.
+    pub(crate) ignores_rights: bool,
     /// Runs before the decision, unless the hook finds nothing. It must leave in the draft exactly what it read.
     pub(crate) find: for<'a> fn(&'a Routed<'a>, &'a Standing<'a>, &'a mut Draft, &'a Asker) -> Step<'a, Findings>,
     /// Runs after the decision, and before the request is recorded and sent.
@@ -104,6 +106,7 @@ impl Handler {
             },
             limits_duration: false,
             only_screens: false,
+            ignores_rights: false,
             find: |_, _, _, _| Box::pin(async { Ok(Findings::default()) }),
             prepare: |_, _, _| Box::pin(async { Ok(Plan::default()) }),
         }

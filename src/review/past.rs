@@ -151,7 +151,7 @@ fn asks_after(traits: &Traits) -> bool {
 }
 
 fn has_asking_handler(traits: &Traits) -> bool {
-    traits.handler.is_some_and(|hook| products::handler(hook.name).is_none_or(|handler| !handler.only_screens))
+    traits.handler.is_some_and(|hook| products::handler(hook.name).is_none_or(|handler| !handler.ignores_rights))
 }
 
 /// Those that the route may ask, whichever roles they come from. A handler may ask any.

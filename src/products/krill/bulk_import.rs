@@ -9,6 +9,7 @@ use crate::route::Finds;
 
 pub(super) const HANDLER: Handler = Handler {
     find: |_, _, draft, _| Box::pin(async { checks(&draft.json().await?) }),
+    ignores_rights: true,
     ..Handler::finding("krill-import", Finds::Checks)
 };
 

@@ -200,3 +200,14 @@ fn a_body_or_a_reply_that_would_be_checked_in_another_way_is_not_judged() {
     assert_eq!(counts("", ""), [3, 0, 0]);
     assert_eq!(counts("users = 'ann'", "users = ['ann', 'bob']"), [0, 0, 3]);
 }
+
+#[test]
+fn a_handler_that_asks_for_no_rights_leaves_its_requests_to_be_judged() {
+    let lab = Lab::new(
+        "pack = 'alerta'\npack_policy = false\naccept = 'idp'\nsecret = 'a secret of thirty-two bytes or more'\nmode = 'shadow'\n",
+    );
+    let token = lab.signer.token(json!({ "sub": "eve" }));
+    assert_eq!(send(&lab, lab.call("POST /alert").bearer(&token).json(&json!({ "environment": "Production" }))), 200);
+    let (status, covered) = replay(&lab, "mode = 'shadow'", "roles.w = { users = 'eve', grant = 'write:alerts' }");
+    assert_eq!((status, groups(&covered)), (0, vec!["now-covered | eve | POST /alert | 1".to_owned()]));
+}

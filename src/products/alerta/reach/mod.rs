@@ -76,12 +76,14 @@ pub(super) const CUSTOMERS: Handler = Handler {
 };
 pub(super) const PLAIN_ENVIRONMENT: Handler = Handler {
     prepare: |_, draft, _| Box::pin(arrivals::check_environment(draft)),
+    ignores_rights: true,
     ..Handler::named("alerta-plain-environment")
 };
 /// The `handler` of every route whose parameters pick rows.
 pub(super) const PLAIN_PARAMETERS: Handler = Handler {
     prepare: |_, draft, _| Box::pin(async { parameters::all_plain(draft.query()).map(|()| Plan::default()) }),
     only_screens: true,
+    ignores_rights: true,
     ..Handler::named("alerta-plain-parameters")
 };
 
