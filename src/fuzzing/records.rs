@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 use serde_json::{Value, json};
 
 use super::scratch;
-use crate::audit::{AuditFiles, Record, Request, Secrets, Settings, Stored, Trail, User, verify};
+use crate::audit::{AuditFiles, Record, Request, Secrets, Settings, Standard, Stored, Trail, User, verify};
 
 static ORIGINAL: LazyLock<Vec<u8>> = LazyLock::new(|| written(&["one", "two", "three"]));
 
@@ -71,7 +71,8 @@ fn written(texts: &[&str]) -> Vec<u8> {
 }
 
 fn is_whole(path: &Path) -> bool {
-    let verdict = AuditFiles::find(&[path.into()]).and_then(|files| verify(&files, &secrets(), &[]));
+    let standard = Standard { secrets: secrets(), heads: Vec::new(), unkeyed_until: Vec::new(), is_collected: false };
+    let verdict = AuditFiles::find(&[path.into()]).and_then(|files| verify(&files, &standard));
     verdict.is_ok_and(|verdict| verdict.fault.is_none())
 }
 
