@@ -89,6 +89,10 @@ impl ClaimMap {
             credential_id: None,
             token_id: match claims.get("jti") {
                 Some(Value::String(id)) => Some(id.clone()),
+                // Its digits are lost, so no revocation could name it.
+                Some(Value::Number(id)) if id.is_f64() => {
+                    return Err(AuthError::Invalid("the token's `jti` is unreadable"));
+                }
                 Some(Value::Number(id)) => Some(id.to_string()),
                 _ => None,
             },

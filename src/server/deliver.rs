@@ -17,7 +17,7 @@ use crate::caller::UPSTREAM;
 use crate::config::Api;
 use crate::identity::Credential;
 use crate::inspect::{self, Draft, Plan, Stop, json};
-use crate::upstream::{Forward, Reply, UpstreamError};
+use crate::upstream::{Forward, Reply, Upload, UpstreamError};
 
 /// A reply is searched for the ids of objects only up to this size.
 const MAX_PEEK_BYTES: u64 = 2 << 20;
@@ -41,7 +41,7 @@ pub(super) async fn deliver(ticket: Ticket<'_>, api: &Api, draft: &mut Draft, pl
     let is_upstreams = permit.standing().caller().is_some_and(|caller| caller.source == UPSTREAM);
     let (headers, body) = draft.take();
     let admission = || Admission::of(permit, draft.credential.as_ref(), ticket.scene.findings);
-    let upload = body.watch_end();
+    let upload = body.upload();
     let forward = Forward {
         headers,
         path: draft.path.as_ref(),
@@ -57,10 +57,11 @@ pub(super) async fn deliver(ticket: Ticket<'_>, api: &Api, draft: &mut Draft, pl
         presented: draft.credential.as_ref().and_then(Credential::header),
         own_key: draft.credential.as_ref().filter(|_| is_upstreams).and_then(Credential::key),
     };
+    let is_cut = async { Some(stream::outlasts_access(upload.as_ref()?, ticket.scene.worker, facts, admission).await) };
     let sent = tokio::select! {
         biased;
         sent = upstream.forward(&ticket.scene.worker.client, permit, forward) => sent.map_err(Stop::from),
-        () = stream::upload_revoked(&ticket.scene, upload, admission) => {
+        Some(true) = is_cut => {
             Err(Stop::Forbidden("access ended while the body was arriving".into()))
         }
     };
@@ -68,6 +69,9 @@ pub(super) async fn deliver(ticket: Ticket<'_>, api: &Api, draft: &mut Draft, pl
         Ok(response) => response,
         Err(stop) => return Err(ticket.fail(stop)),
     };
+    if let Some(upload) = upload.filter(Upload::is_open) {
+        stream::keep_watching(upload, &ticket.scene, admission());
+    }
 
     if !plan.rewrites.is_empty()
         || (permit.route().traits.reads_ids() && plan.lines.is_none() && is_worth_a_peek(&response))

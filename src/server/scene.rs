@@ -1,5 +1,7 @@
 //! What is known of a request so far. Each step of its way adds to it.
 
+use std::sync::Arc;
+
 use http::header::ACCEPT;
 use http::{HeaderMap, StatusCode};
 
@@ -16,7 +18,7 @@ use crate::source::lock;
 
 #[derive(Clone, Copy)]
 pub(super) struct Scene<'a> {
-    pub(super) worker: &'a Worker,
+    pub(super) worker: &'a Arc<Worker>,
     pub(super) snapshot: &'a Snapshot,
     pub(super) facts: &'a Facts,
     pub(super) api: Option<&'a Api>,
@@ -33,7 +35,7 @@ pub(super) struct Scene<'a> {
 }
 
 impl<'a> Scene<'a> {
-    pub(super) fn new(worker: &'a Worker, snapshot: &'a Snapshot, facts: &'a Facts) -> Self {
+    pub(super) fn new(worker: &'a Arc<Worker>, snapshot: &'a Snapshot, facts: &'a Facts) -> Self {
         let (api, request, standing, findings, restriction, lacking, stage, wants_page) = Default::default();
         Self { worker, snapshot, facts, api, request, standing, findings, restriction, lacking, stage, wants_page }
     }

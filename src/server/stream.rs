@@ -21,6 +21,7 @@ use super::state::{Seat, Worker};
 use crate::filter::Reach;
 use crate::gate::{Denial, Findings, Permit, waive};
 use crate::identity::Credential;
+use crate::upstream::Upload;
 
 const RECHECK_GAP: Duration = Duration::from_secs(2);
 /// A body of known length up to this is over too soon to be worth watching.
@@ -33,6 +34,7 @@ pub(super) struct Long {
     pub(super) admission: Admission,
 }
 
+#[derive(Clone)]
 pub(super) struct Admission {
     credential: Option<Credential>,
     api: String,
@@ -88,27 +90,32 @@ pub(super) fn open(worker: Arc<Worker>, facts: Facts, long: Long, client: Option
     response.map(|_| Body::default())
 }
 
-/// Resolves if access ends before an upload has.
-pub(super) async fn upload_revoked(
-    scene: &Scene<'_>,
-    is_done: Option<impl Fn() -> bool>,
+/// Whether access ends before the upload does. If so, the upload is cut.
+pub(super) async fn outlasts_access(
+    upload: &Upload,
+    worker: &Arc<Worker>,
+    facts: &Facts,
     admission: impl Fn() -> Admission,
-) {
-    if let Some(is_done) = is_done {
-        loop {
-            sleep(RECHECK_GAP).await;
-            if is_done() {
-                break;
-            }
-            if Box::pin(still_allowed(scene.worker, scene.facts, &admission())).await.is_err() {
-                return;
-            }
+) -> bool {
+    loop {
+        sleep(RECHECK_GAP).await;
+        if !upload.is_open() {
+            return false;
+        }
+        if Box::pin(still_allowed(worker, facts, &admission())).await.is_err() {
+            upload.cut();
+            return true;
         }
     }
-    std::future::pending().await
 }
 
-async fn until_revoked(worker: &Worker, facts: &Facts, admission: &Admission) {
+/// For an upload that goes on after the upstream has answered.
+pub(super) fn keep_watching(upload: Upload, scene: &Scene, admission: Admission) {
+    let (worker, facts) = (Arc::clone(scene.worker), scene.facts.clone());
+    tokio::spawn(async move { outlasts_access(&upload, &worker, &facts, || admission.clone()).await });
+}
+
+async fn until_revoked(worker: &Arc<Worker>, facts: &Facts, admission: &Admission) {
     loop {
         sleep(RECHECK_GAP).await;
         if still_allowed(worker, facts, admission).await.is_err() {
@@ -118,7 +125,7 @@ async fn until_revoked(worker: &Worker, facts: &Facts, admission: &Admission) {
 }
 
 /// Asks as the proxy did, under the newest snapshot. A no is recorded.
-async fn still_allowed(worker: &Worker, facts: &Facts, admission: &Admission) -> Result<(), ()> {
+async fn still_allowed(worker: &Arc<Worker>, facts: &Facts, admission: &Admission) -> Result<(), ()> {
     let snapshot = worker.state.snapshot.load_full();
     let scene = Scene::new(worker, &snapshot, facts);
     let (api, request) = locate(&snapshot, facts).map_err(|(_, refusal)| scene.cut_off(&refusal))?;

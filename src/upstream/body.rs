@@ -37,14 +37,16 @@ pub(super) struct Progress {
     pub(super) awaits_client: bool,
     pub(super) is_broken: bool,
     is_done: bool,
+    is_cut: bool,
 }
 
+/// A hold on a body that was still arriving when it was sent.
+pub(crate) struct Upload(Arc<Mutex<Progress>>);
+
 impl Outgoing {
-    /// For a body that is still arriving, a test of whether all of it has been passed on by now.
-    pub(crate) fn watch_end(&self) -> Option<impl Fn() -> bool + use<>> {
+    pub(crate) fn upload(&self) -> Option<Upload> {
         let Self::Streamed(stream) = self else { return None };
-        let progress = Arc::clone(&stream.progress);
-        Some(move || lock(&progress).is_done)
+        Some(Upload(Arc::clone(&stream.progress)))
     }
 
     /// The whole body, if it is no longer than `limit`. Either way all of it is still to be sent.
@@ -69,6 +71,24 @@ impl Outgoing {
     }
 }
 
+impl Upload {
+    /// Whether more of it may yet be passed on.
+    pub(crate) fn is_open(&self) -> bool {
+        !lock(&self.0).is_done
+    }
+
+    /// No more of it is passed on, and the upstream sees it broken off.
+    pub(crate) fn cut(&self) {
+        lock(&self.0).is_cut = true;
+    }
+}
+
+impl Drop for Stream {
+    fn drop(&mut self) {
+        lock(&self.progress).is_done = true;
+    }
+}
+
 impl From<Incoming> for Outgoing {
     fn from(body: Incoming) -> Self {
         match body.is_end_stream() {
@@ -80,9 +100,9 @@ impl From<Incoming> for Outgoing {
 
 impl Body for Outgoing {
     type Data = Bytes;
-    type Error = hyper::Error;
+    type Error = BoxError;
 
-    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, hyper::Error>>> {
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         Poll::Ready(match &mut *self {
             Self::Empty => None,
             Self::Whole(bytes) => {
@@ -93,13 +113,16 @@ impl Body for Outgoing {
             }
             Self::Streamed(stream) => {
                 let (frame, mut progress) = (Pin::new(&mut stream.rest).poll_frame(cx), lock(&stream.progress));
+                if progress.is_cut {
+                    return Poll::Ready(Some(Err("access has ended".into())));
+                }
                 progress.awaits_client = frame.is_pending();
-                let frame = ready!(frame);
+                // Trailers are headers that nothing has checked, so they end here.
+                let frame = ready!(frame).filter(|frame| !frame.as_ref().is_ok_and(Frame::is_trailers));
                 progress.last_moved = Some(Instant::now());
                 progress.is_broken |= matches!(frame, Some(Err(_)));
                 progress.is_done = frame.is_none() || stream.rest.is_end_stream();
-                // Trailers are headers that nothing has checked, so they end here.
-                frame.filter(|frame| !frame.as_ref().is_ok_and(Frame::is_trailers))
+                frame.map(|frame| Ok(frame?))
             }
         })
     }

@@ -7,7 +7,7 @@ mod forward;
 mod headers;
 mod tls;
 
-pub(crate) use body::{BoxError, Outgoing};
+pub(crate) use body::{BoxError, Outgoing, Upload};
 pub(crate) use client::{Client, Reply, UpstreamError};
 pub(crate) use endpoint::Endpoint;
 pub(crate) use forward::{Forward, Login, OnBehalf, SignIn, Signing, Upstream};

@@ -61,6 +61,13 @@ fn an_rsa_key_that_takes_anothers_name_takes_its_place() {
 }
 
 #[test]
+fn a_token_whose_id_no_revocation_could_name_is_refused() {
+    let lab = Lab::new(Lab::ROUTES);
+    let verdict = |id| lab.verdict_for("GET /alerts", json!({ "scope": "read", "jti": id }));
+    assert_eq!([json!(u64::MAX), json!(1.2e30)].map(verdict), [200, 401]);
+}
+
+#[test]
 fn a_token_cannot_choose_its_own_key() {
     let lab = Lab::new(Lab::ROUTES);
     let good = lab.signer.scoped("read");

@@ -1,7 +1,7 @@
 //! A new key is judged at each API that would take it, with all that its user's name and its groups bring there.
 
 use super::right::{Right, check_every_permission};
-use super::{Giver, Own, general_limit, has_audited_reads, is_narrowed, refusals, takes};
+use super::{Giver, Own, general_limit, has_audited_reads, is_barred_from_credentials, is_narrowed, refusals, takes};
 use crate::caller::{Caller, KEYS};
 use crate::config::{ADMIN_API, Api, Config};
 use crate::filter::Reach;
@@ -72,8 +72,7 @@ fn shed_limit(own: &Own, theirs: &Standing) -> Option<&'static str> {
     };
     let mut restrictions = own.policy().definition().roles.iter().flat_map(|role| &role.restrictions);
     let is_refused = |rule| refusals(theirs).any(|other| covers(other, rule));
-    let has_credentials = own.api.gate.routes.iter().any(|route| route.traits.credentials);
-    let is_banned = |standing: &Standing| has_credentials && standing.narrowed_by().is_some();
+    let is_banned = |standing| is_barred_from_credentials(own.api, standing);
     let kept = [
         ("`confine`", is_within(theirs.confinement(), own.confinement())),
         ("restrictions", restrictions.all(|(name, _)| is_within(theirs.restriction(name), own.restriction(name)))),

@@ -87,6 +87,10 @@ fn general_limit(own: &Standing) -> Option<&'static str> {
     }
 }
 
+fn is_barred_from_credentials(api: &Api, standing: &Standing) -> bool {
+    api.gate.routes.iter().any(|route| route.traits.credentials) && standing.narrowed_by().is_some()
+}
+
 /// Whether the credential can do only what its scopes name, whatever its roles come to grant.
 fn is_narrowed(standing: &Standing) -> bool {
     standing.caller().is_some_and(|caller| caller.scope_use != ScopeUse::Grant)

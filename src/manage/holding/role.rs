@@ -2,7 +2,7 @@
 //! role's holders alone, but by all that it could free for them.
 
 use super::right::{Right, check_every_permission};
-use super::{Giver, Own, general_limit, has_audited_reads};
+use super::{Giver, Own, general_limit, has_audited_reads, is_barred_from_credentials};
 use crate::caller::ScopeUse;
 use crate::config::Api;
 use crate::policy::{Policy, Role};
@@ -10,7 +10,8 @@ use crate::policy::{Policy, Role};
 /// `old` and `new` are the API before and after a change to the role. `takes_away` is whether anyone may lose by it.
 pub(crate) fn check_role(old: &Api, new: &Api, name: &str, takes_away: bool, giver: &Giver) -> Result<(), String> {
     let own = giver.standing(old)?;
-    if let Some(limit) = general_limit(&own) {
+    let bar = is_barred_from_credentials(old, &own).then_some("barred from routes with `credentials = true`");
+    if let Some(limit) = general_limit(&own).or(bar) {
         return Err(format!("your access to `{}` is {limit}, and a role's holders might not be", old.gate.name));
     }
     let (before, after) = (&old.gate.policy, &new.gate.policy);

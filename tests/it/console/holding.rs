@@ -226,6 +226,8 @@ fn a_key_is_kept_from_the_upstreams_credentials_as_its_maker_is() {
         let free = key_in(console.make_key(&console.editor("ann"), rights));
         assert_eq!(console.verdict(console.call("POST /alerts/key").bearer(&free)), 200);
     }
+    expect(&console.assign(&ann, "maker", "bob"), 403, "`credentials = true`");
+    expect(&console.assign(&console.editor("ann"), "maker", "bob"), 200, "");
     let key = key_in(console.make_key(&ann, json!({ "user": "ann", "groups": ["web"] })));
     assert_eq!(console.verdict(console.call("POST /alerts/key").bearer(&key)), 403);
 }

@@ -12,6 +12,9 @@ use super::{OPEN, gateway};
 use crate::support::{Gateway, Lab, Project, Signer, eventually, now};
 
 const WEBSOCKET: &str = "Connection: upgrade\r\nUpgrade: websocket\r\n";
+const GUESTS_WRITE: &str =
+    "guest_role = 'g'\nroles.g.grant = 'write'\nroutes = { match = 'POST /x', require = 'write' }";
+const UPLOAD: &str = "POST /x HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n5\r\nwhole\r\n";
 const POLICY: &str = "roles.r = { users = 'jdoe', grant = 'read' }";
 
 /// Its upstream opens a WebSocket, a download or an event stream, and never ends it.
@@ -102,11 +105,10 @@ fn an_upload_is_broken_off_when_its_access_ends_and_a_whole_one_is_answered() {
         let _ = released.lock().unwrap().recv();
         wire.answer("done")
     });
-    let rules = "guest_role = 'g'\nroles.g.grant = 'write'\nroutes = { match = 'POST /x', require = 'write' }";
-    let gateway = gateway("", &upstream.url, rules);
-    let [mut whole, mut unfinished] = ["whole", "half"].map(|body| {
+    let gateway = gateway("", &upstream.url, GUESTS_WRITE);
+    let [mut whole, mut unfinished] = ["0\r\nX-Trailer: 1\r\n\r\n", ""].map(|end| {
         let mut wire = Wire::to(gateway.port);
-        wire.send(format!("POST /x HTTP/1.1\r\nHost: a\r\nContent-Length: 5\r\n\r\n{body}"));
+        wire.send(format!("{UPLOAD}{end}"));
         eventually("the head arrives", || !upstream.take().is_empty());
         wire
     });
@@ -115,6 +117,28 @@ fn an_upload_is_broken_off_when_its_access_ends_and_a_whole_one_is_answered() {
     assert_eq!((unfinished.status(), bodies.recv().unwrap()), (Some(403), None));
     drop(release);
     assert_eq!(whole.reply(), Some((200, "done".into())));
+}
+
+#[test]
+fn an_upload_that_was_answered_early_goes_on_only_while_its_access_does() {
+    let (sender, bodies) = channel();
+    let upstream = Scripted::new(move |head, wire| {
+        wire.answer("early");
+        sender.send(wire.body(head)).unwrap();
+        Then::Close
+    });
+    let gateway = gateway("", &upstream.url, GUESTS_WRITE);
+    for (is_revoked, body) in [(false, Some("whole")), (true, None)] {
+        let mut wire = Wire::to(gateway.port);
+        wire.send(UPLOAD);
+        assert_eq!(wire.status(), Some(200));
+        if is_revoked {
+            gateway.edit("grant = 'write'", "refuse = 'write'");
+            gateway.record(|record| record["message"] == "an open stream was closed");
+        }
+        wire.send("0\r\n\r\n");
+        assert_eq!(bodies.recv().unwrap().as_deref(), body);
+    }
 }
 
 #[test]
