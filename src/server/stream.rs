@@ -90,7 +90,7 @@ pub(super) fn open(worker: Arc<Worker>, facts: Facts, long: Long, client: Option
     response.map(|_| Body::default())
 }
 
-/// Whether access ends before the upload does. If so, the upload is cut.
+/// Whether access ends before the upload does.
 pub(super) async fn outlasts_access(
     upload: &Upload,
     worker: &Arc<Worker>,
@@ -103,7 +103,6 @@ pub(super) async fn outlasts_access(
             return false;
         }
         if Box::pin(still_allowed(worker, facts, &admission())).await.is_err() {
-            upload.cut();
             return true;
         }
     }

@@ -2,7 +2,7 @@
 
 use std::pin::Pin;
 use std::sync::{Arc, Mutex};
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll, Waker, ready};
 
 use bytes::Bytes;
 use http_body_util::BodyExt;
@@ -31,16 +31,18 @@ pub(crate) struct Stream {
 }
 
 /// Tells a slow upload from a stalled one, and the client's fault from the upstream's.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Progress {
     pub(super) last_moved: Option<Instant>,
-    pub(super) awaits_client: bool,
+    /// The sender, while it waits for the client.
+    pub(super) waiting: Option<Waker>,
     pub(super) is_broken: bool,
     is_done: bool,
     is_cut: bool,
 }
 
-/// A hold on a body that was still arriving when it was sent.
+/// A hold on a body that was still arriving when it was sent. Dropping it breaks off what is left, so no upload goes on
+/// unwatched.
 pub(crate) struct Upload(Arc<Mutex<Progress>>);
 
 impl Outgoing {
@@ -76,10 +78,15 @@ impl Upload {
     pub(crate) fn is_open(&self) -> bool {
         !lock(&self.0).is_done
     }
+}
 
-    /// No more of it is passed on, and the upstream sees it broken off.
-    pub(crate) fn cut(&self) {
-        lock(&self.0).is_cut = true;
+impl Drop for Upload {
+    fn drop(&mut self) {
+        let mut progress = lock(&self.0);
+        progress.is_cut = !progress.is_done;
+        if let Some(sender) = progress.waiting.take() {
+            sender.wake();
+        }
     }
 }
 
@@ -114,9 +121,9 @@ impl Body for Outgoing {
             Self::Streamed(stream) => {
                 let (frame, mut progress) = (Pin::new(&mut stream.rest).poll_frame(cx), lock(&stream.progress));
                 if progress.is_cut {
-                    return Poll::Ready(Some(Err("access has ended".into())));
+                    return Poll::Ready(Some(Err("the upload was broken off".into())));
                 }
-                progress.awaits_client = frame.is_pending();
+                progress.waiting = frame.is_pending().then(|| cx.waker().clone());
                 // Trailers are headers that nothing has checked, so they end here.
                 let frame = ready!(frame).filter(|frame| !frame.as_ref().is_ok_and(Frame::is_trailers));
                 progress.last_moved = Some(Instant::now());

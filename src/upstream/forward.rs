@@ -199,7 +199,7 @@ impl Upstream {
             Outgoing::Streamed(stream) => Some(Arc::clone(&stream.progress)),
             Outgoing::Empty | Outgoing::Whole(_) => None,
         };
-        let progress = || upload.as_deref().map(|progress| *lock(progress)).unwrap_or_default();
+        let progress = || upload.as_deref().map(|progress| lock(progress).clone()).unwrap_or_default();
         let (mut sending, mut since) = (pin!(client.send(&self.endpoint, request, is_read)), Instant::now());
         loop {
             if let Ok(result) = timeout_at(since + timeout, &mut sending).await {
@@ -207,7 +207,7 @@ impl Upstream {
             }
             since = match progress() {
                 Progress { last_moved: Some(moved), .. } if moved > since => moved,
-                Progress { awaits_client: true, .. } => return Err(UpstreamError::StalledUpload),
+                Progress { waiting: Some(_), .. } => return Err(UpstreamError::StalledUpload),
                 _ => return Err(UpstreamError::Timeout),
             };
         }

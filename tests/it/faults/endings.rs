@@ -134,11 +134,27 @@ fn an_upload_that_was_answered_early_goes_on_only_while_its_access_does() {
         assert_eq!(wire.status(), Some(200));
         if is_revoked {
             gateway.edit("grant = 'write'", "refuse = 'write'");
-            gateway.record(|record| record["message"] == "an open stream was closed");
+        } else {
+            wire.send("0\r\n\r\n");
         }
-        wire.send("0\r\n\r\n");
         assert_eq!(bodies.recv().unwrap().as_deref(), body);
     }
+    gateway.record(|record| record["message"] == "an open stream was closed");
+}
+
+#[test]
+fn an_upload_ends_with_an_early_answer_that_is_unusable() {
+    let (sender, bodies) = channel();
+    let upstream = Scripted::new(move |head, wire| {
+        wire.send("HTTP/1.1 200 OK\r\nTransfer-Encoding: gzip, chunked\r\n\r\n0\r\n\r\n");
+        sender.send(wire.body(head)).unwrap();
+        Then::Close
+    });
+    let gateway = gateway("", &upstream.url, GUESTS_WRITE);
+    let mut wire = Wire::to(gateway.port);
+    wire.send(UPLOAD);
+    assert_eq!(wire.status(), Some(502));
+    assert_eq!(bodies.recv().unwrap(), None);
 }
 
 #[test]
