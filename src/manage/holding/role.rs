@@ -23,6 +23,7 @@ pub(crate) fn check_role(old: &Api, new: &Api, name: &str, takes_away: bool, giv
     for role in before.lineage(name).chain(after.lineage(name)) {
         check_limits(&own, role).map_err(|lack| format!("{lack}, which the role `{}` limits", role.name.value))?;
     }
+    check_bar(&own)?;
     if takes_away {
         before.lineage(name).try_for_each(|role| check_audit(&own, role))?;
     }
@@ -60,6 +61,19 @@ fn check_limits(own: &Own, role: &Role) -> Result<(), String> {
         || role.max_duration.is_some()
         || role.rate.is_some();
     if limits_all { check_every_permission(own) } else { Ok(()) }
+}
+
+/// The bar from `credentials` routes goes with the role that brings it, and also when another grants whole what that
+/// one grants in part. So where any role brings it, every change may lift it.
+fn check_bar(own: &Own) -> Result<(), String> {
+    let policy = own.policy();
+    let mut roles = policy.definition().roles.iter();
+    let Some(role) = roles.find_map(|role| policy.standing_of(role, None).narrowed_by()) else { return Ok(()) };
+    let routes = own.api.gate.routes.iter().filter(|route| route.traits.credentials);
+    let mut needed = routes.flat_map(|route| route.permissions().chain(route.further_permissions()));
+    needed.try_for_each(|permission| Right::whole(permission).check(own, &[])).map_err(|lack| {
+        format!("{lack}, and a change may lift the bar of `{}` from routes with `credentials = true`", role.name.value)
+    })
 }
 
 /// Nobody ends the recording of their own reads, or of reads that they could not make.

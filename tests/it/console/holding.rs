@@ -231,3 +231,20 @@ fn a_key_is_kept_from_the_upstreams_credentials_as_its_maker_is() {
     let key = key_in(console.make_key(&ann, json!({ "user": "ann", "groups": ["web"] })));
     assert_eq!(console.verdict(console.call("POST /alerts/key").bearer(&key)), 403);
 }
+
+#[test]
+fn the_bar_from_credentials_is_lifted_only_by_someone_who_may_use_those_routes() {
+    let console = Console::new(
+        "roles.lead = { users = 'lead', grant = 'read' }
+         roles.maker = { users = 'jdoe', grant = 'write' }
+         roles.part = { users = ['jdoe'], grant = [{ permissions = 'read', on = 'team:web' }] }",
+    );
+    console.edit("require = 'write'", "require = 'write', credentials = true");
+    let lead = console.editor("lead");
+    expect(&console.assign(&lead, "reader", "jdoe"), 403, "you do not hold `write`, and a change may lift the bar");
+    expect(&console.patch(&lead, "part", json!({ "users": null })), 403, "the bar of `part`");
+    assert_eq!(console.verdict_for("POST /alerts/key", json!({})), 403);
+
+    expect(&console.assign(&console.token("root"), "reader", "jdoe"), 200, "");
+    assert_eq!(console.verdict_for("POST /alerts/key", json!({})), 200);
+}
