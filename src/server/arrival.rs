@@ -79,7 +79,8 @@ impl Peer {
 impl Arrival {
     pub(super) fn new(request: Request<Incoming>, peer: &Peer, server: &Server) -> Self {
         let (head, body) = request.into_parts();
-        Self::of(head, Some(body.into()), peer, server)
+        let body = Outgoing::of_client(&head, body);
+        Self::of(head, Some(body), peer, server)
     }
 
     /// With no `body`, it is a request that an ingress has described.

@@ -5,7 +5,8 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use http::{Request, Response};
+use http::header::{CONNECTION, EXPECT};
+use http::{HeaderValue, Request, Response};
 use hyper::body::Incoming;
 
 use super::activity::{Activity, Busy, Watched};
@@ -74,6 +75,7 @@ fn in_place<F>(make: impl FnOnce() -> F) -> Pin<Box<F>> {
 
 async fn respond(worker: &Arc<Worker>, snapshot: &Snapshot, arrival: &mut Arrival) -> Response<Body> {
     let Arrival { facts, draft, upgrade, fault } = arrival;
+    let holds_body_back = draft.has_body() && draft.headers.contains_key(EXPECT);
     let head = match fault.take() {
         Some(refusal) => Err((None, refusal)),
         None => read_head(snapshot, facts, draft).await,
@@ -88,6 +90,10 @@ async fn respond(worker: &Arc<Worker>, snapshot: &Snapshot, arrival: &mut Arriva
         Ok(Outcome::Long(long)) => stream::open(Arc::clone(worker), facts.clone(), *long, upgrade.take()),
         Err(refused) => *refused,
     };
+    // Such a client may or may not send its body now, so nobody can tell where its next request starts.
+    if holds_body_back && !response.status().is_success() {
+        response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+    }
     response.headers_mut().insert(X_REQUEST_ID, facts.id.clone());
     *response.version_mut() = http::Version::default();
     response

@@ -3,13 +3,21 @@
 use std::pin::Pin;
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
 
 use bytes::Bytes;
+use http::Version;
+use http::header::EXPECT;
+use http::request::Parts;
 use http_body_util::BodyExt;
+use http_body_util::combinators::BoxBody;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
-use tokio::time::Instant;
+use tokio::runtime::Handle;
+use tokio::time::{Instant, timeout};
 
 use crate::source::lock;
+
+const DRAIN_TIME: Duration = Duration::from_secs(5);
 
 pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
@@ -26,7 +34,9 @@ pub(crate) enum Outgoing {
 pub(crate) struct Stream {
     /// What was read ahead, and goes first.
     ahead: Bytes,
-    rest: Incoming,
+    rest: BoxBody<Bytes, hyper::Error>,
+    /// Whether the client sends the rest whatever the answer, ahead of its next request.
+    blocks_connection: bool,
     pub(super) progress: Arc<Mutex<Progress>>,
 }
 
@@ -46,6 +56,18 @@ pub(super) struct Progress {
 pub(crate) struct Upload(Arc<Mutex<Progress>>);
 
 impl Outgoing {
+    pub(crate) fn of_client(head: &Parts, body: Incoming) -> Self {
+        if body.is_end_stream() {
+            return Self::Empty;
+        }
+        Self::Streamed(Box::new(Stream {
+            ahead: Bytes::new(),
+            rest: body.boxed(),
+            blocks_connection: head.version <= Version::HTTP_11 && !head.headers.contains_key(EXPECT),
+            progress: Arc::default(),
+        }))
+    }
+
     pub(crate) fn upload(&self) -> Option<Upload> {
         let Self::Streamed(stream) = self else { return None };
         Some(Upload(Arc::clone(&stream.progress)))
@@ -90,17 +112,19 @@ impl Drop for Upload {
     }
 }
 
+/// What nobody has read is read and thrown away. hyper would close the connection unannounced, which costs the client
+/// the answer, or its next request.
 impl Drop for Stream {
     fn drop(&mut self) {
-        lock(&self.progress).is_done = true;
-    }
-}
-
-impl From<Incoming> for Outgoing {
-    fn from(body: Incoming) -> Self {
-        match body.is_end_stream() {
-            true => Self::Empty,
-            false => Self::Streamed(Box::new(Stream { ahead: Bytes::new(), rest: body, progress: Arc::default() })),
+        let is_read = std::mem::replace(&mut lock(&self.progress).is_done, true) || self.rest.is_end_stream();
+        if self.blocks_connection
+            && !is_read
+            && let Ok(runtime) = Handle::try_current()
+        {
+            let mut rest = std::mem::take(&mut self.rest);
+            runtime.spawn(
+                async move { timeout(DRAIN_TIME, async { while let Some(Ok(_)) = rest.frame().await {} }).await },
+            );
         }
     }
 }

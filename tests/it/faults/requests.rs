@@ -4,8 +4,8 @@ use std::sync::mpsc::{Receiver, channel};
 use std::time::Duration;
 
 use super::frames::{DATA, END, Frames, RESET};
-use super::gateway;
-use super::wire::{Scripted, Then, Wire};
+use super::wire::{Scripted, Then, Vacant, Wire};
+use super::{OPEN, gateway};
 use crate::support::Gateway;
 
 const HIDDEN: &str = "GET /hidden HTTP/1.1\r\nHost: a\r\n\r\n";
@@ -214,12 +214,44 @@ fn only_an_allowed_request_is_told_to_continue() {
     let expecting = |path| {
         bench.wire(&format!("PUT {path} HTTP/1.1\r\nHost: a\r\nExpect: 100-continue\r\nContent-Length: 2\r\n\r\n"))
     };
-    assert_eq!(expecting("/hidden").head().unwrap().status(), 401);
+    let refusal = expecting("/hidden").head().unwrap();
+    assert_eq!((refusal.status(), refusal.all("connection")), (401, vec!["close"]));
     let mut wire = expecting("/x");
     assert_eq!(wire.head().unwrap().status(), 100);
     wire.send("hi");
     assert_eq!(wire.reply(), Some((200, "PUT /x hi".into())));
     assert_eq!(bench.upstream.take()[0].all("expect"), [""; 0]);
+}
+
+#[test]
+fn the_body_of_a_refused_request_is_thrown_away_and_its_connection_serves_on() {
+    let bench = Bench::new();
+    let large = HIDDEN.replace("/hidden", "/x").repeat(300_000);
+    for (framing, body) in [
+        ("Content-Length: 2".into(), "{}".into()),
+        (format!("Content-Length: {}", large.len()), large.clone()),
+        ("Transfer-Encoding: chunked".into(), format!("{:x}\r\n{large}\r\n0\r\n\r\n", large.len())),
+    ] {
+        let mut wire = bench.wire(&format!("POST /hidden HTTP/1.1\r\nHost: a\r\n{framing}\r\n\r\n"));
+        assert_eq!(wire.status(), Some(401));
+        assert!(wire.send(body), "{framing}");
+        assert_eq!(wire.begin("GET /next").reply(), Some((200, "GET /next ".into())), "{framing}");
+        assert_eq!(bench.upstream.take().len(), 1);
+    }
+    let mut endless = bench.wire("POST /hidden HTTP/1.1\r\nHost: a\r\nContent-Length: 2\r\n\r\n");
+    assert_eq!((endless.status(), endless.rest()), (Some(401), String::new()));
+}
+
+#[test]
+fn a_connection_serves_on_after_a_body_that_no_upstream_took() {
+    let vacant = Vacant::new();
+    let gateway = gateway("", &vacant.url(), OPEN);
+    let mut wire = Wire::to(gateway.port);
+    for _ in 0..2 {
+        wire.send("POST /x HTTP/1.1\r\nHost: a\r\nContent-Length: 2\r\n\r\n");
+        assert_eq!(wire.status(), Some(502));
+        wire.send("{}");
+    }
 }
 
 #[test]
