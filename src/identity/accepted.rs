@@ -15,7 +15,7 @@ type Outcome = Result<Arc<Caller>, AuthError>;
 
 #[derive(Debug, Default)]
 pub(crate) struct Accepted {
-    issuers: Vec<Arc<Issuer>>,
+    pub(super) issuers: Vec<Arc<Issuer>>,
     /// Equal for equal lists of issuers, across reloads too.
     issuers_id: u64,
     pub(crate) inquirers: Vec<Arc<Inquirer>>,

@@ -3,12 +3,13 @@
 use std::hash::{BuildHasher, Hash, Hasher};
 use std::sync::Arc;
 
+use foldhash::HashMap;
 use foldhash::quality::RandomState;
 use quick_cache::sync::Cache;
 use quick_cache::{Equivalent, Weighter};
 
 use super::jwt::Verified;
-use super::{AuthError, Issuer, now};
+use super::{Accepted, AuthError, Issuer, now};
 use crate::caller::Caller;
 
 const CAPACITY_BYTES: u64 = 32 << 20;
@@ -42,8 +43,14 @@ impl Default for TokenCache {
 
 impl TokenCache {
     pub(super) fn get(&self, issuers_id: u64, token: &[u8], issuers: &[Arc<Issuer>]) -> Option<Arc<Caller>> {
-        let (at, verified) = self.good.get(&KeyRef(issuers_id, token))?;
-        (now() < verified.good_until && issuers.get(at)?.has_key(&verified.key)).then_some(verified.caller)
+        let entry = self.good.get(&KeyRef(issuers_id, token))?;
+        still_holds(&entry, issuers).then_some(entry.1.caller)
+    }
+
+    /// Frees the tokens that none of these would take any more.
+    pub(crate) fn sweep<'a>(&self, in_force: impl Iterator<Item = &'a Accepted>) {
+        let lists: HashMap<_, _> = in_force.map(|accepted| (accepted.issuers_id(), &accepted.issuers)).collect();
+        self.good.retain(|key, entry| lists.get(&key.0).is_some_and(|issuers| still_holds(entry, issuers)));
     }
 
     /// `at` is the position of the token's issuer in the list.
@@ -72,6 +79,10 @@ impl TokenCache {
     }
 }
 
+fn still_holds((at, verified): &(usize, Verified), issuers: &[Arc<Issuer>]) -> bool {
+    now() < verified.good_until && issuers.get(*at).is_some_and(|issuer| issuer.has_key(&verified.key))
+}
+
 impl Hash for Key {
     fn hash<H: Hasher>(&self, state: &mut H) {
         KeyRef(self.0, &self.1).hash(state);
@@ -96,5 +107,34 @@ impl Weighter<Key, (usize, Verified)> for Footprint {
         let caller = &verified.caller;
         let pieces = caller.claims.len() + caller.groups.len() + caller.roles.len() + caller.scopes.len();
         (1024 + 3 * key.1.len() + 128 * pieces) as u64
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use jsonwebtoken::Header;
+
+    use super::super::{KeySet, KeySource};
+    use super::*;
+
+    #[test]
+    fn a_sweep_frees_what_has_expired_or_lost_its_key_or_issuer() {
+        let keys = KeySet::from_secret("a secret that is long enough for any of the algorithms of HMAC..").unwrap();
+        let key = keys.candidates(&Header::default()).next().unwrap().fingerprint;
+        let (name, issuer, audiences, claims, leeway, trust) = Default::default();
+        let issuer = Issuer { name, issuer, audiences, claims, leeway, trust, keys: KeySource::Fixed(keys) };
+        let (accepted, cache) = (Accepted::new(vec![Arc::new(issuer)]), TokenCache::default());
+        let id = accepted.issuers_id();
+        for (token, id, good_until, key) in [
+            ("good", id, i64::MAX, key),
+            ("expired", id, now(), key),
+            ("of a withdrawn key", id, i64::MAX, [0; 32]),
+            ("of a removed issuer", !id, i64::MAX, key),
+        ] {
+            cache.insert(id, token, 0, Verified { caller: Arc::default(), good_until, key });
+        }
+        assert_eq!(cache.good.len(), 4);
+        cache.sweep([&accepted].into_iter());
+        assert_eq!((cache.good.len(), cache.get(id, b"good", &accepted.issuers).is_some()), (1, true));
     }
 }

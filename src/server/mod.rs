@@ -160,6 +160,7 @@ async fn housekeeping(state: &State) {
         }
         if tick == 59 {
             client.sweep();
+            state.tokens.sweep(state.snapshot.load().config.all_apis().map(|api| &api.accepted));
         }
     }
 }
