@@ -92,6 +92,14 @@ impl Policy {
         Standing { policy: self, caller: stand_in, held: Vec::new(), possible: Vec::new() }.with(role)
     }
 
+    /// A role that [narrows](Standing::narrowed_by) some caller. Each counts as in doubt, so that none makes up for
+    /// what it or another gives in part.
+    pub(crate) fn narrowing_role(&self) -> Option<&Role> {
+        let mut possible = Vec::new();
+        (0..self.definition().roles.len()).for_each(|role| self.hold(role, Via::Asked, &mut possible));
+        Standing { policy: self, caller: None, held: Vec::new(), possible }.narrowed_by()
+    }
+
     /// Adds a role and its ancestors. Each is bound by its own `restrict`, or else by that of the role it came through.
     fn hold<'a>(&'a self, role: usize, mut via: Via<'a>, held: &mut Vec<Held<'a>>) {
         let mut restricted_by = self.indexes.get(role).and_then(|index| index.restricted_by);

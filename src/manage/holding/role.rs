@@ -66,9 +66,7 @@ fn check_limits(own: &Own, role: &Role) -> Result<(), String> {
 /// The bar from `credentials` routes goes with the role that brings it, and also when another grants whole what that
 /// one grants in part. So where any role brings it, every change may lift it.
 fn check_bar(own: &Own) -> Result<(), String> {
-    let policy = own.policy();
-    let mut roles = policy.definition().roles.iter();
-    let Some(role) = roles.find_map(|role| policy.standing_of(role, None).narrowed_by()) else { return Ok(()) };
+    let Some(role) = own.policy().narrowing_role() else { return Ok(()) };
     let routes = own.api.gate.routes.iter().filter(|route| route.traits.credentials);
     let mut needed = routes.flat_map(|route| route.permissions().chain(route.further_permissions()));
     needed.try_for_each(|permission| Right::whole(permission).check(own, &[])).map_err(|lack| {

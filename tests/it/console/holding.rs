@@ -248,3 +248,19 @@ fn the_bar_from_credentials_is_lifted_only_by_someone_who_may_use_those_routes()
     expect(&console.assign(&console.token("root"), "reader", "jdoe"), 200, "");
     assert_eq!(console.verdict_for("POST /alerts/key", json!({})), 200);
 }
+
+#[test]
+fn so_is_the_bar_of_a_role_in_doubt_whose_parent_grants_whole_what_it_grants_in_part() {
+    let console = Console::new(
+        "roles.lead = { users = 'lead', grant = 'read' }
+         roles.maker = { users = 'jdoe', grant = 'write' }
+         roles.web = { groups = 'web', parent = 'reader', grant = [{ permissions = 'read', on = 'team:web' }] }",
+    );
+    console.edit("require = 'write'", "require = 'write', credentials = true");
+    let verdict = || console.verdict_for("POST /alerts/key", json!({ "_claim_names": { "groups": "src1" } }));
+    expect(&console.assign(&console.editor("lead"), "reader", "jdoe"), 403, "the bar of `web`");
+    assert_eq!(verdict(), 403);
+
+    expect(&console.assign(&console.token("root"), "reader", "jdoe"), 200, "");
+    assert_eq!(verdict(), 200);
+}
