@@ -70,7 +70,7 @@ pub(super) async fn deliver(ticket: Ticket<'_>, api: &Api, draft: &mut Draft, pl
         Err(stop) => return Err(ticket.fail(stop)),
     };
     if let Some(upload) = upload.filter(Upload::is_open) {
-        stream::keep_watching(upload, &ticket.scene, admission());
+        stream::keep_watching(upload, &ticket.scene, admission(), upstream.idle_timeout);
     }
 
     if !plan.rewrites.is_empty()

@@ -109,9 +109,14 @@ pub(super) async fn outlasts_access(
 }
 
 /// For an upload that goes on after the upstream has answered.
-pub(super) fn keep_watching(upload: Upload, scene: &Scene, admission: Admission) {
+pub(super) fn keep_watching(upload: Upload, scene: &Scene, admission: Admission, idle_timeout: Duration) {
     let (worker, facts) = (Arc::clone(scene.worker), scene.facts.clone());
-    tokio::spawn(async move { outlasts_access(&upload, &worker, &facts, || admission.clone()).await });
+    tokio::spawn(async move {
+        tokio::select! {
+            _ = outlasts_access(&upload, &worker, &facts, || admission.clone()) => {}
+            () = upload.silence(idle_timeout) => {}
+        }
+    });
 }
 
 async fn until_revoked(worker: &Arc<Worker>, facts: &Facts, admission: &Admission) {

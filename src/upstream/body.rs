@@ -13,7 +13,8 @@ use http_body_util::BodyExt;
 use http_body_util::combinators::BoxBody;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::runtime::Handle;
-use tokio::time::{Instant, timeout};
+use tokio::task::AbortHandle;
+use tokio::time::{Instant, sleep_until, timeout};
 
 use crate::source::lock;
 
@@ -49,6 +50,8 @@ pub(super) struct Progress {
     pub(super) is_broken: bool,
     is_done: bool,
     is_cut: bool,
+    /// The task of its HTTP/1.1 connection, which would not see a cut while the upstream reads nothing.
+    pub(super) connection: Option<AbortHandle>,
 }
 
 /// A hold on a body that was still arriving when it was sent. Dropping it breaks off what is left, so no upload goes on
@@ -100,15 +103,25 @@ impl Upload {
     pub(crate) fn is_open(&self) -> bool {
         !lock(&self.0).is_done
     }
+
+    /// Returns once nothing of it has been passed on for `limit`.
+    pub(crate) async fn silence(&self, limit: Duration) {
+        let mut since = Some(Instant::now());
+        while let Some(start) = since {
+            sleep_until(start + limit).await;
+            since = lock(&self.0).last_moved.filter(|moved| *moved > start);
+        }
+    }
 }
 
 impl Drop for Upload {
     fn drop(&mut self) {
         let mut progress = lock(&self.0);
         progress.is_cut = !progress.is_done;
-        if let Some(sender) = progress.waiting.take() {
-            sender.wake();
-        }
+        let (sender, connection) = (progress.waiting.take(), progress.connection.take().filter(|_| !progress.is_done));
+        drop(progress);
+        sender.into_iter().for_each(Waker::wake);
+        connection.iter().for_each(AbortHandle::abort);
     }
 }
 

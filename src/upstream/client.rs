@@ -16,6 +16,7 @@ use hyper::client::conn::{TrySendError, http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpStream, lookup_host};
+use tokio::task::AbortHandle;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
@@ -59,7 +60,7 @@ struct Connection {
 
 #[derive(Debug)]
 enum Sender {
-    Http1(http1::SendRequest<Outgoing>),
+    Http1(http1::SendRequest<Outgoing>, AbortHandle),
     Http2(http2::SendRequest<Outgoing>),
 }
 
@@ -199,14 +200,14 @@ impl Client {
         for at in (0..pool.len()).rev() {
             let idle = pool.get_mut(at)?;
             match &idle.sender {
-                Sender::Http1(sender) if sender.is_ready() => return Some(pool.remove(at)),
+                Sender::Http1(sender, _) if sender.is_ready() => return Some(pool.remove(at)),
                 Sender::Http2(sender) if !sender.is_closed() && !needs_http1 => {
                     idle.is_unused = false;
                     return idle.share();
                 }
-                Sender::Http1(sender) if sender.is_closed() => drop(pool.remove(at)),
+                Sender::Http1(sender, _) if sender.is_closed() => drop(pool.remove(at)),
                 Sender::Http2(sender) if sender.is_closed() => drop(pool.remove(at)),
-                Sender::Http1(_) | Sender::Http2(_) => {}
+                Sender::Http1(..) | Sender::Http2(_) => {}
             }
         }
         None
@@ -239,14 +240,20 @@ impl Connection {
         mut request: Request<Outgoing>,
     ) -> impl Future<Output = Result<Response<Incoming>, TrySendError<Request<Outgoing>>>> {
         address(&mut request, endpoint, !self.is_http1());
+        if let Outgoing::Streamed(stream) = request.body() {
+            lock(&stream.progress).connection = match &self.sender {
+                Sender::Http1(_, task) => Some(task.clone()),
+                Sender::Http2(_) => None,
+            };
+        }
         match &mut self.sender {
-            Sender::Http1(sender) => Either::Left(sender.try_send_request(request)),
+            Sender::Http1(sender, _) => Either::Left(sender.try_send_request(request)),
             Sender::Http2(sender) => Either::Right(sender.try_send_request(request)),
         }
     }
 
     fn is_http1(&self) -> bool {
-        matches!(self.sender, Sender::Http1(_))
+        matches!(self.sender, Sender::Http1(..))
     }
 
     /// Another handle on a connection that takes many requests at once.
@@ -322,8 +329,7 @@ async fn handshake(
         return Ok(Sender::Http2(sender));
     }
     let (sender, connection) = http1::Builder::new().writev(false).handshake(TokioIo::new(io)).await?;
-    tokio::spawn(connection.with_upgrades());
-    Ok(Sender::Http1(sender))
+    Ok(Sender::Http1(sender, tokio::spawn(connection.with_upgrades()).abort_handle()))
 }
 
 impl Body for Reply {

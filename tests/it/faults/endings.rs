@@ -3,6 +3,7 @@
 use std::net::TcpStream;
 use std::sync::Mutex;
 use std::sync::mpsc::channel;
+use std::time::Duration;
 
 use serde_json::json;
 
@@ -140,6 +141,29 @@ fn an_upload_that_was_answered_early_goes_on_only_while_its_access_does() {
         assert_eq!(bodies.recv().unwrap().as_deref(), body);
     }
     gateway.record(|record| record["message"] == "an open stream was closed");
+}
+
+#[test]
+fn an_upload_that_was_answered_early_ends_when_the_upstream_reads_no_more() {
+    let ((sender, ended), (release, released)) = (channel(), channel::<()>());
+    let released = Mutex::new(released);
+    let upstream = Scripted::new(move |_, wire| {
+        wire.answer("early");
+        let _ = released.lock().unwrap().recv();
+        Then::Close
+    });
+    let gateway = gateway("", &upstream.url, &format!("idle_timeout = '1s'\n{GUESTS_WRITE}"));
+    let mut wire = Wire::to(gateway.port);
+    wire.send(UPLOAD);
+    assert_eq!(wire.status(), Some(200));
+    std::thread::spawn(move || {
+        let chunk = format!("10000\r\n{}\r\n", "x".repeat(0x10000));
+        while wire.send(&chunk) {}
+        sender.send(()).unwrap();
+    });
+    let end = ended.recv_timeout(Duration::from_secs(60));
+    drop(release);
+    assert_eq!(end, Ok(()));
 }
 
 #[test]
