@@ -126,7 +126,7 @@ fn an_upload_that_was_answered_early_goes_on_only_while_its_access_does() {
     let upstream = Scripted::new(move |head, wire| {
         wire.answer("early");
         sender.send(wire.body(head)).unwrap();
-        Then::Close
+        Then::Keep
     });
     let gateway = gateway("", &upstream.url, GUESTS_WRITE);
     for (is_revoked, body) in [(false, Some("whole")), (true, None)] {

@@ -233,19 +233,20 @@ fn a_cut_reply_never_looks_complete() {
 /// Such a client takes the connection's end for the body's, so only a reset tells it.
 #[test]
 fn a_cut_reply_does_not_look_complete_to_an_http_1_0_client() {
-    let (cut, cuts) = channel::<&str>();
+    let (cut, cuts) = channel::<(&str, Then)>();
     let cuts = Mutex::new(cuts);
     let upstream = Scripted::new(move |_, wire| {
         wire.send(format!("{CHUNKED}4\r\nhalf\r\n"));
-        wire.send(cuts.lock().unwrap().recv().unwrap());
-        Then::Close
+        let (end, then) = cuts.lock().unwrap().recv().unwrap();
+        wire.send(end);
+        then
     });
     let gateway = gateway("", &upstream.url, OPEN);
-    for (end, expected) in [("0\r\n\r\n", Some("half".to_owned())), ("", None)] {
+    for (end, then, expected) in [("0\r\n\r\n", Then::Keep, Some("half".to_owned())), ("", Then::Close, None)] {
         let mut wire = Wire::to(gateway.port);
         wire.send("POST /x HTTP/1.0\r\nHost: a\r\n\r\n");
         let head = wire.head().unwrap();
-        cut.send(end).unwrap();
+        cut.send((end, then)).unwrap();
         assert_eq!(wire.body(&head), expected);
     }
 }

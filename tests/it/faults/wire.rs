@@ -36,6 +36,7 @@ pub struct Vacant(TcpSocket);
 #[derive(Clone, Copy, Debug)]
 pub enum Then {
     Keep,
+    /// After a whole reply that did not announce it, this races with the gateway's next request: a write may get 502.
     Close,
     Reset,
 }
