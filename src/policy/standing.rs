@@ -278,6 +278,19 @@ impl<'a> Standing<'a> {
         self.held.chunk_by(|a, b| a.at == b.at).filter_map(|same| same.first()).map(|held| (held.role, held.via))
     }
 
+    /// The roles whose limits bind the caller: those held, and those in doubt. One may come more than once.
+    pub(crate) fn binding_roles(&self) -> impl Iterator<Item = &'a Role> {
+        self.held.iter().chain(&self.possible).map(|held| held.role)
+    }
+
+    pub(crate) fn refusals(&self) -> impl Iterator<Item = &'a str> {
+        self.binding_roles().flat_map(|role| &role.refusals).map(|rule| rule.as_str())
+    }
+
+    pub(crate) fn has_audited_reads(&self) -> bool {
+        self.binding_roles().any(|role| role.audit_reads)
+    }
+
     /// Each grant held, with the `restrict` that binds it.
     pub(crate) fn grants(&self) -> impl Iterator<Item = (&'a Role, &'a Grant, Option<&'a Located<Filter>>)> {
         self.held.iter().flat_map(|held| held.role.grants.iter().map(|grant| (held.role, grant, self.restrict(held))))

@@ -40,7 +40,7 @@ impl<'a> Ticket<'a> {
         // The console's own pages would fill the trail that they show.
         let is_chosen =
             audit.categories.contains(&category) && (scene.facts.door != Door::Admin || category != Category::Read);
-        let is_watched = || category == Category::Read && permit.standing().roles().any(|(role, _)| role.audit_reads);
+        let is_watched = || category == Category::Read && permit.standing().has_audited_reads();
         let is_recorded =
             is_chosen || scene.api.is_some_and(Api::is_shadow) || (is_watched() && !permit.request().is_public());
         let mut ticket = Self { scene, permit, sent: None, is_open: true, is_recorded, is_announced: false };

@@ -105,6 +105,20 @@ fn categories_choose_among_allowed_requests_and_denials_are_always_there() {
 }
 
 #[test]
+fn a_role_in_doubt_has_reads_recorded() {
+    for (claims, expected) in [
+        (json!({ "scope": "read", "_claim_names": { "groups": "src1" } }), &["request-served read"][..]),
+        (json!({ "scope": "read", "email": "u@ext.example", "email_verified": false }), &["request-served read"]),
+        (json!({ "scope": "read", "email": "u@other.example", "email_verified": false }), &[]),
+    ] {
+        let watched = "roles.watched = { groups = 'temp', domains = 'ext.example', audit_reads = true }";
+        let mut lab = lab_with(Mock::start(), "categories = []", watched);
+        assert_eq!(lab.verdict_for("GET /alerts", claims), 200);
+        assert_eq!(events(&mut lab), expected);
+    }
+}
+
+#[test]
 fn a_flood_of_denials_is_counted_and_hides_nobody_else() {
     let mut lab = lab_with(Mock::start(), "", "");
     let request = "GET /alerts HTTP/1.1\r\nHost: a\r\n\r\n";

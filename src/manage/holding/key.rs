@@ -1,7 +1,7 @@
 //! A new key is judged at each API that would take it, with all that its user's name and its groups bring there.
 
 use super::right::{Right, check_every_permission};
-use super::{Giver, Own, general_limit, has_audited_reads, is_barred_from_credentials, is_narrowed, refusals, takes};
+use super::{Giver, Own, general_limit, is_barred_from_credentials, is_narrowed, takes};
 use crate::caller::{Caller, KEYS};
 use crate::config::{ADMIN_API, Api, Config};
 use crate::filter::Reach;
@@ -51,13 +51,13 @@ fn check_everything(own: &Own) -> Result<(), String> {
     if let Some(limit) = general_limit(own) {
         return Err(format!("your access is {limit}"));
     }
-    if let Some(rule) = refusals(own).next() {
+    if let Some(rule) = own.refusals().next() {
         return Err(format!("you are refused `{rule}`"));
     }
     if is_narrowed(own) {
         return Err("your scopes narrow your access".into());
     }
-    if has_audited_reads(own) {
+    if own.has_audited_reads() {
         return Err("your reads are recorded".into());
     }
     check_every_permission(own)
@@ -71,15 +71,15 @@ fn shed_limit(own: &Own, theirs: &Standing) -> Option<&'static str> {
         own.is_ok_and(|own| theirs.unwrap_or(Reach::Everything).is_within(&own))
     };
     let mut restrictions = own.policy().definition().roles.iter().flat_map(|role| &role.restrictions);
-    let is_refused = |rule| refusals(theirs).any(|other| covers(other, rule));
+    let is_refused = |rule| theirs.refusals().any(|other| covers(other, rule));
     let is_banned = |standing| is_barred_from_credentials(own.api, standing);
     let kept = [
         ("`confine`", is_within(theirs.confinement(), own.confinement())),
         ("restrictions", restrictions.all(|(name, _)| is_within(theirs.restriction(name), own.restriction(name)))),
         ("`max_duration`", own.max_duration().is_none_or(|own| theirs.max_duration().is_some_and(|its| its <= own))),
         ("`rate`", own.rate().is_none_or(|own| theirs.rate().is_some_and(|its| its.gap() >= own.gap()))),
-        ("`audit_reads`", !has_audited_reads(own) || has_audited_reads(theirs)),
-        ("refusals", is_narrowed(theirs) || refusals(own).all(is_refused)),
+        ("`audit_reads`", !own.has_audited_reads() || theirs.has_audited_reads()),
+        ("refusals", is_narrowed(theirs) || own.refusals().all(is_refused)),
         ("narrowing scopes; give it scopes and nothing else", !is_narrowed(own) || is_narrowed(theirs)),
         ("ban from routes with `credentials = true`", !is_banned(own) || is_banned(theirs)),
     ];
@@ -92,7 +92,7 @@ fn check_rights(own: &Own, theirs: &Standing, holder: &Caller) -> Result<(), Str
     for scope in &holder.scopes {
         Right::whole(scope).on(confinement.clone()).check(own, &[])?;
     }
-    let refused = Vec::from_iter(refusals(theirs));
+    let refused = Vec::from_iter(theirs.refusals());
     for (role, grant, restrict) in theirs.grants().filter(|_| !is_narrowed(theirs)) {
         let reach = restrict.map_or(Reach::Everything, |filter| filter.bind(Some(holder)));
         // If a refusal is lifted, a role that both hold gives both the same.

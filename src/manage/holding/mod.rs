@@ -95,11 +95,3 @@ fn is_barred_from_credentials(api: &Api, standing: &Standing) -> bool {
 fn is_narrowed(standing: &Standing) -> bool {
     standing.caller().is_some_and(|caller| caller.scope_use != ScopeUse::Grant)
 }
-
-fn has_audited_reads(standing: &Standing) -> bool {
-    standing.roles().any(|(role, _)| role.audit_reads)
-}
-
-fn refusals<'a>(standing: &Standing<'a>) -> impl Iterator<Item = &'a str> {
-    standing.roles().flat_map(|(role, _)| &role.refusals).map(|rule| rule.as_str())
-}

@@ -1,6 +1,6 @@
 //! Whether someone holds one right, everywhere that it reaches.
 
-use super::{Own, refusals};
+use super::Own;
 use crate::filter::{Filter, Part, Reach, Text};
 use crate::policy::{Grant, Question, Within, covers};
 use crate::review::{ANY, Span, with_also_needed};
@@ -38,7 +38,7 @@ impl<'a> Right<'a> {
     pub(super) fn check(&self, own: &Own, refused: &[&str]) -> Result<(), String> {
         let policy = own.policy();
         let is_given = |name: &&str| policy.satisfiers(name).iter().any(|by| covers(self.permission, by));
-        let given = policy.asked().chain(refusals(own)).filter(is_given);
+        let given = policy.asked().chain(own.refusals()).filter(is_given);
         for name in std::iter::once(self.permission).chain(given) {
             let asked = name.replace('*', ANY);
             if refused.iter().any(|rule| covers(rule, &asked)) || self.is_held(own, &asked) {

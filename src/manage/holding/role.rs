@@ -2,7 +2,7 @@
 //! role's holders alone, but by all that it could free for them.
 
 use super::right::{Right, check_every_permission};
-use super::{Giver, Own, general_limit, has_audited_reads, is_barred_from_credentials};
+use super::{Giver, Own, general_limit, is_barred_from_credentials};
 use crate::caller::ScopeUse;
 use crate::config::Api;
 use crate::policy::{Policy, Role};
@@ -80,7 +80,7 @@ fn check_audit(own: &Own, role: &Role) -> Result<(), String> {
         return Ok(());
     }
     let cause =
-        if has_audited_reads(own) { Err("your own reads are recorded".into()) } else { check_every_permission(own) };
+        if own.has_audited_reads() { Err("your own reads are recorded".into()) } else { check_every_permission(own) };
     cause.map_err(|cause| format!("{cause}, so you cannot lift the `audit_reads` of `{}`", role.name.value))
 }
 

@@ -120,7 +120,8 @@ impl Login {
         }
 
         // Where policy adds and takes nothing, Alerta sees its own key, and so counts its use and notices its deletion.
-        if let Some(key) = own_key.filter(|_| !is_demoted && standing.roles().next().is_none()) {
+        let is_untouched = || standing.roles().next().is_none() && standing.narrowed_by().is_none();
+        if let Some(key) = own_key.filter(|_| !is_demoted && is_untouched()) {
             return sensitive(Some(format!("Key {key}")));
         }
         let name = self.name(permit);

@@ -31,7 +31,7 @@ pub(super) fn compare(api: &Api, both: [&Standing; 2]) -> Vec<Difference> {
         }
     }
     found.extend(duration(both).into_iter().chain(rate(both)).chain(scopes(api, both)));
-    found.extend(recorded("reads", both.map(|standing| standing.roles().any(|(role, _)| role.audit_reads))));
+    found.extend(recorded("reads", both.map(Standing::has_audited_reads)));
     found.extend(credentials(api, both));
     found
 }
@@ -45,10 +45,9 @@ fn credentials(api: &Api, both: [&Standing; 2]) -> Option<Difference> {
 }
 
 fn refusals(both: [&Standing; 2]) -> Vec<Difference> {
-    let names: IndexSet<_> = roles(both).flat_map(|role| &role.refusals).map(|rule| rule.as_str()).collect();
+    let names: IndexSet<_> = both.into_iter().flat_map(Standing::refusals).collect();
     let change = |name: &str| {
-        let [was, is] =
-            both.map(|standing| standing.roles().flat_map(|(role, _)| &role.refusals).any(|rule| covers(rule, name)));
+        let [was, is] = both.map(|standing| standing.refusals().any(|rule| covers(rule, name)));
         let words = [was, is].map(|is_refused| if is_refused { "refused" } else { "not refused" }.into());
         (was != is).then(|| Difference::new(Shift::of(was), format!("{name}, from any other role"), words))
     };

@@ -119,6 +119,21 @@ fn only_a_verified_address_gives_the_roles_of_its_domain() {
 }
 
 #[test]
+fn a_key_is_not_passed_on_with_what_the_role_of_its_domain_refuses() {
+    for (user, is_passed_on) in [("u@ext.example", false), ("u@corp.example", true)] {
+        let key = json!({
+            "id": "1", "key": "k", "user": user, "scopes": ["admin"], "customer": null,
+            "expireTime": "2999-01-01T00:00:00.000Z",
+        });
+        let upstream = Mock::answering(move |_| json_reply(200, &json!({ "key": key })));
+        let lab = Lab::with(upstream, &format!("secret = '{SECRET}'\n{API}"), |config| config);
+        assert_eq!(lab.call("GET /alerts").header("x-api-key", "k").status(), 200);
+        let sent = lab.upstream.take().pop().unwrap().header("authorization");
+        assert_eq!(sent == "Key k", is_passed_on, "{user}");
+    }
+}
+
+#[test]
 fn a_limited_caller_keeps_its_address() {
     let lab = lab();
     let change = |user: &str, email: &str| {

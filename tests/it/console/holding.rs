@@ -143,6 +143,30 @@ fn a_key_keeps_each_limit_of_its_maker() {
 }
 
 #[test]
+fn a_key_keeps_each_limit_that_is_in_doubt_for_its_maker() {
+    for (limit, name) in [
+        ("refuse = 'write'", "refusals"),
+        ("rate = '1000/s'", "`rate`"),
+        ("audit_reads = true", "`audit_reads`"),
+        ("confine = 'team=web'", "`confine`"),
+    ] {
+        let console = Console::new(&format!(
+            "roles.lead = {{ users = 'lead', grant = 'read' }}\nroles.temp = {{ groups = 'temp', {limit} }}"
+        ));
+        let lead = |pointers| {
+            console.signer.token(json!({ "sub": "lead", "roles": ["scopegate-admin"], "_claim_names": pointers }))
+        };
+        let key = json!({ "user": "lead" });
+        expect(
+            &console.make_key(&lead(json!({ "groups": "src1" })), key.clone()),
+            403,
+            &format!("free of your {name}"),
+        );
+        key_in(console.make_key(&lead(json!({})), key));
+    }
+}
+
+#[test]
 fn a_token_that_its_scopes_narrow_makes_only_keys_of_those_scopes() {
     let console = Console::new("");
     console.edit("jwks_file", "scopes = 'limit'\njwks_file");

@@ -194,7 +194,7 @@ fn an_inquiry_is_answered_by_the_users_and_roles_that_it_names() {
 fn an_upstream_key_is_the_callers_own() {
     let roles = "[apis.a.roles.issuer]\nusers = ['u', 'gateway', 'limited']
         grant = ['api_key_create', { permissions = 'api_key_modify', on = 'api_key:dbops' }]
-        [apis.a.roles.limited]\nusers = 'limited'\nrefuse = 'pack_install'";
+        [apis.a.roles.limited]\nusers = 'limited'\ndomains = 'ext.example'\nrefuse = 'pack_install'";
     let lab = lab(&format!("{TEAMS}{roles}"));
     assert_eq!(passes(&lab, "u", "POST /v1/apikeys", json!({})).1["user"], "u");
     for body in [json!({ "user": "dba" }), json!({ "id": DBOPS.id }), json!({ "key_hash": "h" })] {
@@ -203,6 +203,11 @@ fn an_upstream_key_is_the_callers_own() {
     }
     refused(&lab, "gateway", "POST /v1/apikeys", json!({}), ADMIN);
     refused(&lab, "limited", "POST /v1/apikeys", json!({}), "your access is limited");
+    for (email, status) in [("u@ext.example", 403), ("u@other.example", 201)] {
+        let token = lab.signer.token(json!({ "sub": "u", "email": email, "email_verified": false }));
+        let reply = lab.call("POST /v1/apikeys").header("x-auth-token", &token).json(&json!({})).send();
+        assert_eq!((reply.status, lab.upstream.lines().contains(&"POST /v1/apikeys".into())), (status, status == 201));
+    }
 
     let put = format!("PUT /v1/apikeys/{}", DBOPS.id);
     assert_eq!(passes(&lab, "u", &put, json!({ "enabled": false })).1["user"], "dba");
