@@ -26,6 +26,8 @@ pub(crate) struct Caller {
     pub(crate) email: Option<String>,
     /// The caller may have chosen the address, so its domain can bring limits but no rights.
     pub(crate) email_unverified: bool,
+    /// The claim of the address was unreadable, so it may be in any domain.
+    pub(crate) email_unknown: bool,
     pub(crate) groups: Vec<String>,
     /// The credential has groups that it does not list, so any group may be among them.
     pub(crate) groups_unknown: bool,

@@ -15,6 +15,9 @@ pub(crate) struct ClaimPath {
 }
 
 impl ClaimPath {
+    /// The claims by which an issuer says that it has left others out, as Entra ID does for too many groups.
+    pub(crate) const POINTERS: [&str; 2] = ["_claim_names", "hasgroups"];
+
     /// A claim at the top of the token.
     pub(crate) fn top(name: &str) -> Self {
         Self { text: name.into(), steps: vec![name.into()] }
@@ -39,14 +42,30 @@ impl ClaimPath {
 
     /// The claim as a list of texts. A scalar is a list of one; anything that holds more than scalars is empty.
     pub(crate) fn texts<'a>(&self, claims: &'a Map<String, Value>) -> Vec<Cow<'a, str>> {
+        self.read(claims).unwrap_or_default()
+    }
+
+    /// Whether the claim may have values that [`Self::texts`] does not give.
+    pub(crate) fn is_unknown(&self, claims: &Map<String, Value>) -> bool {
+        self.is_elsewhere(claims) || self.read(claims).is_none()
+    }
+
+    /// Whether the issuer has left a pointer in the claim's place. It is never followed.
+    pub(crate) fn is_elsewhere(&self, claims: &Map<String, Value>) -> bool {
+        let [names, has_groups] = Self::POINTERS.map(|name| claims.get(name));
+        names.is_some_and(|names| names.get(self.outermost()).is_some())
+            || (self.outermost() == "groups" && has_groups.is_some_and(|has| has == true || has == "true"))
+    }
+
+    fn read<'a>(&self, claims: &'a Map<String, Value>) -> Option<Vec<Cow<'a, str>>> {
         let scalar = |value: &'a Value| match value {
             Value::String(text) => Some(Cow::Borrowed(text.as_str())),
             Value::Number(_) | Value::Bool(_) => Some(Cow::Owned(value.to_string())),
             _ => None,
         };
         match self.find(claims) {
-            Some(Value::Array(values)) => values.iter().map(scalar).collect::<Option<_>>().unwrap_or_default(),
-            value => value.and_then(scalar).into_iter().collect(),
+            Some(Value::Array(values)) => values.iter().map(scalar).collect(),
+            value => value.into_iter().map(scalar).collect(),
         }
     }
 }

@@ -64,13 +64,10 @@ impl ClaimMap {
                 !["groups", "roles", "scope"].iter().any(|usual| note.ends_with(&format!("no claim `{usual}`")))
             });
         }
-        // An issuer may leave a pointer in place of a claim, as Entra ID does for too many groups. It is never followed.
-        let pointers = claims.get("_claim_names");
-        let is_elsewhere = |paths: &[ClaimPath]| {
-            pointers.is_some_and(|names| paths.iter().any(|path| names.get(path.outermost()).is_some()))
-        };
-        let overage = pointers.is_some_and(|names| names.get("groups").is_some())
-            || claims.get("hasgroups").is_some_and(|has| has == true || has == "true");
+        let is_elsewhere = |paths: &[ClaimPath]| paths.iter().any(|path| path.is_elsewhere(&claims));
+        let email_unknown = is_elsewhere(&self.email)
+            || self.email.iter().find_map(|path| path.find(&claims)).is_some_and(|email| !email.is_string());
+        let overage = ClaimPath::top("groups").is_elsewhere(&claims);
         let groups_unknown = groups_unreadable || is_elsewhere(&self.groups) || (overage && !self.groups.is_empty());
         let rights_unknown =
             roles_unreadable || scopes_unreadable || is_elsewhere(&self.roles) || is_elsewhere(&self.scopes);
@@ -79,6 +76,7 @@ impl ClaimMap {
             user,
             email,
             email_unverified,
+            email_unknown,
             groups,
             groups_unknown,
             roles,

@@ -44,13 +44,21 @@ impl Holders {
         let mut look = |index: &Index, name: &str| index.get(name).into_iter().flatten().copied().for_each(&mut found);
         look(&self.users, &user_key(&caller.user, loose));
         caller.groups.iter().for_each(|group| look(&self.groups, &key(group, loose)));
-        let has_claims = |entry: &&Entry| match definition.assignments.get(entry.assignment).map(|a| &a.holder) {
-            Some(Holder::Claims(claims)) => claims.iter().all(|(path, wanted)| {
-                path.texts(&caller.claims).iter().any(|value| wanted.iter().any(|wanted| wanted == value))
-            }),
-            _ => false,
-        };
-        self.claims.iter().filter(has_claims).chain(&self.everyone).copied().for_each(found);
+        self.everyone.iter().copied().for_each(found);
+    }
+
+    /// The assignments to claims that the caller has or may have, and whether that is certain.
+    pub(super) fn of_claims(&self, caller: &Caller, definition: &Definition) -> impl Iterator<Item = (Entry, bool)> {
+        self.claims.iter().filter_map(|entry| {
+            let Holder::Claims(claims) = &definition.assignments.get(entry.assignment)?.holder else { return None };
+            let mut is_certain = true;
+            for (path, wanted) in claims {
+                if !path.texts(&caller.claims).iter().any(|value| wanted.iter().any(|wanted| wanted == value)) {
+                    is_certain = path.is_unknown(&caller.claims).then_some(false)?;
+                }
+            }
+            Some((*entry, is_certain))
+        })
     }
 
     /// The assignments to a domain, in whichever case they spell it.
@@ -64,6 +72,11 @@ impl Holders {
     /// Every assignment to a group.
     pub(super) fn of_groups(&self) -> impl Iterator<Item = Entry> {
         self.groups.values().flatten().copied()
+    }
+
+    /// Every assignment to a domain.
+    pub(super) fn of_domains(&self) -> impl Iterator<Item = Entry> {
+        self.domains.values().flatten().copied()
     }
 }
 

@@ -55,13 +55,19 @@ impl Policy {
         let via = |at: usize| self.definition().assignments.get(at).map_or(Via::Credential, Via::Assignment);
         for holders in self.holders_of(&caller.source) {
             holders.find(caller, self.definition(), |entry| self.hold(entry.role, via(entry.assignment), &mut held));
+            for (entry, is_certain) in holders.of_claims(caller, self.definition()) {
+                self.hold(entry.role, via(entry.assignment), if is_certain { &mut held } else { &mut possible });
+            }
             for entry in holders.of_domain(caller) {
-                let is_certain = !caller.email_unverified
+                let is_certain = !(caller.email_unverified || caller.email_unknown)
                     && matches!(via(entry.assignment), Via::Assignment(Assignment { holder: Holder::Domain(domain), .. }) if Some(domain.as_str()) == caller.domain());
                 self.hold(entry.role, via(entry.assignment), if is_certain { &mut held } else { &mut possible });
             }
             if caller.groups_unknown {
                 holders.of_groups().for_each(|entry| self.hold(entry.role, via(entry.assignment), &mut possible));
+            }
+            if caller.email_unknown {
+                holders.of_domains().for_each(|entry| self.hold(entry.role, via(entry.assignment), &mut possible));
             }
         }
         // An upstream's list of roles names its own roles, which are ours only where the API says so.
@@ -74,11 +80,11 @@ impl Policy {
         }
         if let Some(default) = self.default_role
             && caller.gets_default_role()
-            && !caller.rights_unknown
-            && held.iter().chain(&possible).all(|held| held.role.keeps_default)
+            && held.iter().all(|held| held.role.keeps_default)
             && (caller.scope_use == ScopeUse::Limit || !caller.scopes.iter().any(|scope| self.known.contains(scope)))
         {
-            self.hold(default, Via::Default, &mut held);
+            let is_certain = !caller.rights_unknown && possible.iter().all(|held| held.role.keeps_default);
+            self.hold(default, Via::Default, if is_certain { &mut held } else { &mut possible });
         }
         for list in [&mut held, &mut possible] {
             list.sort_by_key(|held| (held.at, held.restricted_by));
@@ -283,6 +289,10 @@ impl<'a> Standing<'a> {
         self.held.iter().chain(&self.possible).map(|held| held.role)
     }
 
+    pub(crate) fn has_roles_in_doubt(&self) -> bool {
+        !self.possible.is_empty()
+    }
+
     pub(crate) fn refusals(&self) -> impl Iterator<Item = &'a str> {
         self.binding_roles().flat_map(|role| &role.refusals).map(|rule| rule.as_str())
     }
@@ -321,11 +331,15 @@ impl<'a> Standing<'a> {
     }
 
     fn in_doubt(&self, role: &'a Role) -> Denied<'a> {
+        let is_by_claims =
+            |held: &Held| matches!(held.via, Via::Assignment(Assignment { holder: Holder::Claims(_), .. }));
         let cause = match self.caller {
             Some(caller) if caller.groups_unknown => {
                 "the token does not list its groups (group overage, or an unreadable claim)"
             }
             Some(caller) if caller.rights_unknown => "the token's roles or scopes are unreadable",
+            Some(caller) if caller.email_unknown => "the token's mail address is unreadable",
+            _ if self.possible.iter().any(is_by_claims) => "a claim by which roles are held is unreadable",
             _ => "the caller's mail address is not verified, or its domain is spelled in another case",
         };
         Denied::InDoubt { role, cause }

@@ -166,11 +166,10 @@ fn rights(standing: &Standing, traits: &Traits) -> BTreeSet<String> {
     let grants = standing.grants().filter(|(_, grant, _)| bears(&grant.permission));
     let mut all: BTreeSet<_> =
         grants.map(|(_, grant, by)| format!("{:?}", (&grant.permission, &grant.within, by))).collect();
-    let roles = || standing.roles().map(|(role, _)| role);
-    all.extend(roles().flat_map(|role| &role.refusals).filter(|rule| bears(rule)).map(|rule| format!("not {rule:?}")));
+    all.extend(standing.refusals().filter(|rule| bears(rule)).map(|rule| format!("not {rule:?}")));
     all.extend(standing.caller().map(|caller| format!("{:?}", caller.scope_use)));
     if asks_any {
-        let named = roles().flat_map(|role| &role.restrictions);
+        let named = standing.binding_roles().flat_map(|role| &role.restrictions);
         all.extend(named.map(|(name, _)| format!("{:?}", (name, standing.restriction(name).ok()))));
         all.insert(format!("{:?}", (standing.max_duration(), standing.confinement().ok())));
     }

@@ -11,6 +11,7 @@ use super::scene::Scene;
 use crate::audit::{self, Args, Fields, Object, REDACTED, Record, Serialized, Shown, unless_secret};
 use crate::caller::{Caller, ScopeUse};
 use crate::config::{Api, Door};
+use crate::filter::ClaimPath;
 use crate::gate::{Permit, Routed};
 use crate::policy::Standing;
 use crate::route::Category;
@@ -169,11 +170,14 @@ fn put_caller(fields: &mut Fields, caller: &Caller, api: &Api) {
     fields.flag("groups_unknown", caller.groups_unknown);
     fields.flag("rights_unknown", caller.rights_unknown);
     fields.flag("email_unverified", caller.email_unverified);
+    fields.flag("email_unknown", caller.email_unknown);
     fields.put_some("confine", caller.confine.as_ref().map(Shown));
-    // Only the claims that the policy reads, with `null` for one that the token lacks.
+    // Only the claims that the policy reads, with `null` for one that the token lacks, and what says that some are left out.
     let read = api.gate.policy.claims_read();
     if !read.is_empty() {
-        let claims: BTreeMap<_, _> = read.iter().map(|name| (name, caller.claims.get(name))).collect();
+        let pointers = ClaimPath::POINTERS.into_iter().filter(|name| caller.claims.contains_key(*name));
+        let names = read.iter().map(String::as_str).chain(pointers);
+        let claims: BTreeMap<_, _> = names.map(|name| (name, caller.claims.get(name))).collect();
         fields.put("claims", Serialized(claims));
     }
 }

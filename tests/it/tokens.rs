@@ -267,6 +267,68 @@ fn the_default_role_is_for_tokens_with_nothing_else() {
     assert_eq!(lab.verdict(lab.call("GET /alerts").bearer(&lab.key("--user someone"))), 403);
 }
 
+/// The gateway's verdict on a write, which the caller in its record must get again from `explain`.
+#[track_caller]
+fn assert_writes(lab: &Lab, claims: &Value, status: u16) {
+    let reply = lab.call("POST /alerts").bearer(&lab.signer.token(claims.clone())).send();
+    assert_eq!((reply.status, lab.upstream.take().len()), (status, usize::from(status == 200)), "{claims}");
+    let question = json!({ "caller": lab.record_of(&reply)["extra"]["caller"], "request": "POST /alerts" });
+    assert_eq!(lab.project.allows(question), status == 200, "{claims}");
+}
+
+#[test]
+fn doubt_does_not_free_a_token_of_the_default_roles_limits() {
+    for limit in ["refuse = 'write'", "confine = 'team=web'"] {
+        let lab = lab_with(
+            "",
+            &format!(
+                "default_role = 'new'\nroles.new = {{ {limit}, assigned_only = true }}
+                 roles.staff = {{ everyone = true, grant = 'write', keeps_default = true }}
+                 roles.ops = {{ groups = 'ops', domains = 'corp.example', grant = 'read' }}"
+            ),
+        );
+        for (claims, status) in [
+            (json!({}), 403),
+            (json!({ "groups": ["ops"] }), 200),
+            (json!({ "email": "u@corp.example" }), 200),
+            (json!({ "groups": ["ops"], "email": "u@corp.example", "email_verified": false }), 200),
+            (json!({ "email": "u@corp.example", "email_verified": false }), 403),
+            (json!({ "email": "u@CORP.example" }), 403),
+            (json!({ "_claim_names": { "groups": "src1" } }), 403),
+            (json!({ "roles": 7 }), 403),
+        ] {
+            assert_writes(&lab, &claims, status);
+        }
+    }
+}
+
+#[test]
+fn a_claim_that_cannot_be_read_leaves_its_roles_in_doubt() {
+    let lab = lab_with(
+        "",
+        "roles.staff = { everyone = true, grant = 'write' }
+         roles.outside = { domains = 'ext.example', refuse = 'write' }
+         roles.temp.refuse = 'write'
+         roles.temp.claims = [{ groups = 'temp' }, { 'org.dept' = 'temp', site = 'x' }]",
+    );
+    for (claims, status) in [
+        (json!({}), 200),
+        (json!({ "groups": ["temp"] }), 403),
+        (json!({ "groups": ["temp", {}] }), 403),
+        (json!({ "hasgroups": true }), 403),
+        (json!({ "org": { "dept": [] }, "site": "x" }), 200),
+        (json!({ "org": { "dept": ["temp", null] }, "site": "x" }), 403),
+        (json!({ "org": { "dept": ["temp", null] }, "site": "y" }), 200),
+        (json!({ "_claim_names": { "org": "src1" }, "site": "x" }), 403),
+        (json!({ "_claim_names": { "other": "src1" }, "site": "x" }), 200),
+        (json!({ "email": "u@other.example" }), 200),
+        (json!({ "email": ["u@ext.example"] }), 403),
+        (json!({ "_claim_names": { "email": "src1" } }), 403),
+    ] {
+        assert_writes(&lab, &claims, status);
+    }
+}
+
 #[test]
 fn what_a_token_leaves_in_doubt_can_deny_and_never_allow() {
     let lab = lab_with(

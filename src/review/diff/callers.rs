@@ -41,11 +41,14 @@ pub(super) fn compare(apis: Both<&Api>, keys: [&[KeyRecord]; 2]) -> Vec<Differen
         let standings = standings(apis, &callers);
         let held = standings.each_ref().map(|standing| standing.as_ref().map(bound_roles).unwrap_or_default());
         let ([before, after], [was, is]) = (&held, &callers);
+        let is_certain = !standings.iter().flatten().any(Standing::has_roles_in_doubt);
         let is_untouched = ground.has_same_rules
+            && is_certain
             && (before, was) == (after, is)
             && before.iter().all(|(role, _)| !ground.changed_roles.contains(role.as_str()));
         // Thousands of users may hold the same few roles.
         let is_typical = ["user", "group"].contains(&kind)
+            && is_certain
             && held.iter().flatten().all(|(role, _)| !ground.personal_roles.contains(role.as_str()));
         let mut found = match is_typical {
             true => by_roles.entry(held).or_insert_with(|| ground.judge(&standings, is_untouched)).clone(),

@@ -18,6 +18,19 @@ fn a_role_that_is_now_held_without_a_childs_restrict_is_a_gain() {
 }
 
 #[test]
+fn a_user_with_a_role_in_doubt_is_judged_apart() {
+    let shared = "routes = { match = 'POST /x', require = 'write' }
+         roles.staff = { users = ['a@EXT.example', 'bob'], grant = 'write' }";
+    let refusing = |name: &str, holders: &str| format!("roles.{name} = {{ {holders}, refuse = 'write' }}\n");
+    let (outside, frozen) =
+        (refusing("ext", "domains = 'ext.example'"), refusing("frozen", "users = ['a@EXT.example', 'bob']"));
+    let gain = |user: &str| format!("gain | {user} | POST /x | - | denied | allowed");
+    let thawed = of_api(shared, &format!("{outside}{frozen}"), &outside);
+    assert!(thawed.contains(&gain("bob")) && !thawed.contains(&gain("a@EXT.example")), "{thawed:?}");
+    assert_has(&of_api(shared, &outside, "roles.ext.domains = 'ext.example'"), &gain("a@EXT.example"));
+}
+
+#[test]
 fn each_method_of_a_route_is_named() {
     let routes = |all: &[&str]| {
         let all: Vec<_> = all.iter().map(|pattern| format!("{{ match = '{pattern}', require = 'read' }}")).collect();
