@@ -87,6 +87,11 @@ impl Caller {
         self.email.as_deref().unwrap_or(&self.user).rsplit_once('@').map(|(_, domain)| domain)
     }
 
+    /// The domain of the user name, where an address that the caller may have chosen takes its place.
+    pub(crate) fn hidden_domain(&self) -> Option<&str> {
+        self.user.rsplit_once('@').filter(|_| self.email.is_some() && self.email_unverified).map(|(_, domain)| domain)
+    }
+
     fn local_name(&self) -> &str {
         let after_domain = self.user.split_once('\\').map(|(_, name)| name);
         after_domain.or(self.user.split_once('@').map(|(name, _)| name)).unwrap_or(&self.user)
@@ -100,6 +105,7 @@ impl Values for Caller {
             Placeholder::LocalName => vec![self.local_name().into()],
             // Part of a list would pass a test that the whole list fails, as in `team!=$user.groups$`.
             Placeholder::Groups if self.groups_unknown => Vec::new(),
+            Placeholder::Claim(path) if path.is_elsewhere(&self.claims) => Vec::new(),
             Placeholder::Groups => self.groups.iter().map(Into::into).collect(),
             Placeholder::Claim(path) => path.texts(&self.claims),
         };

@@ -47,7 +47,27 @@ impl ClaimPath {
 
     /// Whether the claim may have values that [`Self::texts`] does not give.
     pub(crate) fn is_unknown(&self, claims: &Map<String, Value>) -> bool {
-        self.is_elsewhere(claims) || self.read(claims).is_none()
+        self.is_elsewhere(claims) || self.is_blocked(claims) || self.read(claims).is_none()
+    }
+
+    /// Whether the way to the claim leads through something other than an object. Some issuers write `{}` as `[]`.
+    pub(crate) fn is_blocked(&self, claims: &Map<String, Value>) -> bool {
+        let mut map = claims;
+        for step in self.steps.iter().take(self.steps.len().saturating_sub(1)) {
+            match map.get(step) {
+                Some(Value::Object(inner)) => map = inner,
+                None | Some(Value::Null) => return false,
+                Some(other) => return other.as_array().is_none_or(|list| !list.is_empty()),
+            }
+        }
+        false
+    }
+
+    /// Leaves a pointer for the claim, as an issuer would.
+    pub(crate) fn put_elsewhere(&self, claims: &mut Map<String, Value>) {
+        let [names, _] = Self::POINTERS;
+        let names = claims.entry(names).or_insert(Map::new().into()).as_object_mut();
+        names.map(|names| names.entry(self.outermost()).or_insert("".into()));
     }
 
     /// Whether the issuer has left a pointer in the claim's place. It is never followed.

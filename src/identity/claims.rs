@@ -43,7 +43,7 @@ impl ClaimMap {
         })
     }
 
-    pub(crate) fn caller(&self, source: &str, claims: Map<String, Value>) -> Result<Caller, AuthError> {
+    pub(crate) fn caller(&self, source: &str, mut claims: Map<String, Value>) -> Result<Caller, AuthError> {
         let first = |paths: &[ClaimPath]| {
             paths.iter().find_map(|path| path.find(&claims)).and_then(Value::as_str).filter(|text| !text.is_empty())
         };
@@ -66,11 +66,14 @@ impl ClaimMap {
         }
         let is_elsewhere = |paths: &[ClaimPath]| paths.iter().any(|path| path.is_elsewhere(&claims));
         let email_unknown = is_elsewhere(&self.email)
+            || self.email.iter().any(|path| path.is_blocked(&claims))
             || self.email.iter().find_map(|path| path.find(&claims)).is_some_and(|email| !email.is_string());
         let overage = ClaimPath::top("groups").is_elsewhere(&claims);
         let groups_unknown = groups_unreadable || is_elsewhere(&self.groups) || (overage && !self.groups.is_empty());
         let rights_unknown =
             roles_unreadable || scopes_unreadable || is_elsewhere(&self.roles) || is_elsewhere(&self.scopes);
+        // An overage is announced for `groups`, whichever claims would have listed them.
+        self.groups.iter().filter(|_| overage).for_each(|path| path.put_elsewhere(&mut claims));
         Ok(Caller {
             source: source.into(),
             user,
@@ -141,11 +144,12 @@ fn merge(
     notes: &mut Vec<String>,
 ) -> (Vec<String>, bool) {
     let (mut names, mut unreadable) = (Vec::new(), false);
-    for (path, value) in paths.iter().filter_map(|path| Some((path, path.find(claims)?))) {
-        match value {
-            Value::String(text) if is_spaced => names.extend(text.split(' ').map(String::from)),
-            Value::String(text) => names.push(text.clone()),
-            Value::Array(list) if list.iter().all(Value::is_string) => {
+    for path in paths {
+        match path.find(claims) {
+            None if !path.is_blocked(claims) => {}
+            Some(Value::String(text)) if is_spaced => names.extend(text.split(' ').map(String::from)),
+            Some(Value::String(text)) => names.push(text.clone()),
+            Some(Value::Array(list)) if list.iter().all(Value::is_string) => {
                 names.extend(list.iter().filter_map(Value::as_str).map(String::from))
             }
             _ => {

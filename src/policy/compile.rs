@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 
 use super::holders::{Entry, Holders};
 use super::{Definition, Grant, Holder, Role, permission};
-use crate::filter::{Part, Placeholder, Text};
+use crate::filter::{ClaimPath, Part, Placeholder, Text};
 use crate::source::{Located, Place, Report};
 
 /// Suggestions compare a name with every role's, so only the first few errors get one.
@@ -30,7 +30,7 @@ pub(crate) struct Policy {
     satisfiers: HashMap<String, Vec<String>>,
     /// Every name that means something here as a scope.
     pub(super) known: HashSet<String>,
-    claims_read: Vec<String>,
+    claims_read: Vec<ClaimPath>,
 }
 
 /// What the policy needs to know of the API around it.
@@ -138,8 +138,8 @@ impl Policy {
         self.satisfiers.keys().map(String::as_str)
     }
 
-    /// The top-level claims on which a verdict can depend.
-    pub(crate) fn claims_read(&self) -> &[String] {
+    /// The claims on which a verdict can depend.
+    pub(crate) fn claims_read(&self) -> &[ClaimPath] {
         &self.claims_read
     }
 
@@ -193,8 +193,8 @@ impl RoleIndex {
     }
 }
 
-fn claims_read(definition: &Definition) -> Vec<String> {
-    let mut names = std::collections::BTreeSet::new();
+fn claims_read(definition: &Definition) -> Vec<ClaimPath> {
+    let mut paths = indexmap::IndexSet::new();
     for role in &definition.roles {
         let filters = role.filters().chain(role.restrictions.iter().map(|(_, filter)| filter));
         let values = filters.flat_map(|filter| filter.tests()).flat_map(|test| &test.values);
@@ -204,16 +204,16 @@ fn claims_read(definition: &Definition) -> Vec<String> {
             values.chain(withins.flat_map(|within| within.on.iter().chain(&within.except))).flat_map(Text::parts)
         {
             if let Part::Caller(Placeholder::Claim(path)) = part {
-                names.insert(path.outermost());
+                paths.insert(path);
             }
         }
     }
     for assignment in &definition.assignments {
         if let Holder::Claims(wanted) = &assignment.holder {
-            names.extend(wanted.iter().map(|(path, _)| path.outermost()));
+            paths.extend(wanted.iter().map(|(path, _)| path));
         }
     }
-    names.into_iter().map(String::from).collect()
+    paths.into_iter().cloned().collect()
 }
 
 fn check_role(role: &Role, definition: &Definition, report: &mut Report) {

@@ -61,12 +61,11 @@ impl Holders {
         })
     }
 
-    /// The assignments to a domain, in whichever case they spell it.
-    pub(super) fn of_domain(&self, caller: &Caller) -> &[Entry] {
-        let domain = if self.domains.is_empty() { None } else { caller.domain() };
-        domain
-            .and_then(|domain| self.domains.get(&*key(domain.trim().trim_end_matches('.'), true)))
-            .map_or(&[], |entries| entries)
+    /// The assignments to a domain that may be the caller's, in whichever case they spell it.
+    pub(super) fn of_domain(&self, caller: &Caller) -> impl Iterator<Item = &Entry> {
+        let domains = if self.domains.is_empty() { [None; 2] } else { [caller.domain(), caller.hidden_domain()] };
+        let entries = |domain: &str| self.domains.get(&*key(domain.trim().trim_end_matches('.'), true));
+        domains.into_iter().flatten().filter_map(entries).flatten()
     }
 
     /// Every assignment to a group.

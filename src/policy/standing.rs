@@ -123,7 +123,9 @@ impl Policy {
 impl<'a> Standing<'a> {
     /// As it would be if the role were assigned to the caller.
     pub(crate) fn with(mut self, role: &Role) -> Self {
-        self.held.retain(|held| role.keeps_default || !matches!(held.via, Via::Default));
+        for list in [&mut self.held, &mut self.possible] {
+            list.retain(|held| role.keeps_default || !matches!(held.via, Via::Default));
+        }
         let policy = self.policy;
         policy
             .by_name

@@ -4,6 +4,7 @@ use std::mem::discriminant;
 
 use indexmap::IndexMap;
 use jiff::Timestamp;
+use serde_json::{Map, Value};
 
 use crate::caller::{Caller, KEYS};
 use crate::config::Api;
@@ -20,9 +21,19 @@ pub(super) const ANY_CREDENTIAL: (&str, &str) = ("everyone", "any credential");
 /// Which objects a member may see is often another role's business, so it must not hide the holders of this one. And
 /// a filter that names the caller is shown with a stand-in for each value.
 pub(crate) fn someone(api: &Api, source: &str) -> Caller {
-    let claims = api.gate.policy.claims_read().iter().map(|name| (name.clone(), format!("«{name}»").into())).collect();
+    let mut claims = Map::new();
+    add_stand_ins(api, &mut claims);
     let (user, groups) = ("«user»".into(), vec!["«groups»".into()]);
     Caller { source: source.into(), user, groups, claims, confine: Some(Filter::EVERYTHING), ..Caller::default() }
+}
+
+/// Gives a value to each claim that the API reads and that has none.
+pub(super) fn add_stand_ins(api: &Api, claims: &mut Map<String, Value>) {
+    for path in api.gate.policy.claims_read() {
+        if path.find(claims).is_none() {
+            path.set(claims, format!("«{path}»").into());
+        }
+    }
 }
 
 /// Each is judged with every role that its name brings, so a refusal counts. What its groups add, only they show.

@@ -145,7 +145,7 @@ fn turn(
     let policy = &api.gate.policy;
     let is_guarded = request.route().is_some_and(|route| matches!(route.access, Access::Guarded { .. }));
     let lacks_a_claim = |caller: &Caller| {
-        caller.is_token() && policy.claims_read().iter().any(|name| !caller.claims.contains_key(name))
+        caller.is_token() && policy.claims_read().iter().any(|path| !caller.claims.contains_key(path.outermost()))
     };
     if is_guarded && caller.is_some_and(lacks_a_claim) {
         return Err("this config reads a claim that was not recorded");

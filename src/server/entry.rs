@@ -176,7 +176,7 @@ fn put_caller(fields: &mut Fields, caller: &Caller, api: &Api) {
     let read = api.gate.policy.claims_read();
     if !read.is_empty() {
         let pointers = ClaimPath::POINTERS.into_iter().filter(|name| caller.claims.contains_key(*name));
-        let names = read.iter().map(String::as_str).chain(pointers);
+        let names = read.iter().map(ClaimPath::outermost).chain(pointers);
         let claims: BTreeMap<_, _> = names.map(|name| (name, caller.claims.get(name))).collect();
         fields.put("claims", Serialized(claims));
     }

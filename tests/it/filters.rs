@@ -132,6 +132,8 @@ fn a_missing_value_admits_nothing_however_it_is_negated() {
     check_x(&u, "x=(a|$claim.teams$)", &["a"], &["b"]);
     check_x(&u, "x!=(a|$claim.teams$)|!x=(a|$user.groups$)", &[], &["a", "b"]);
     check_x(&json!({ "user": "u", "groups": ["a"], "groups_unknown": true }), "x!=$user.groups$", &[], &["a", "b"]);
+    let in_part = json!({ "user": "u", "claims": { "teams": ["a"], "_claim_names": { "teams": "src1" } } });
+    check_x(&in_part, "x!=$claim.teams$", &[], &["a", "b"]);
 }
 
 #[test]

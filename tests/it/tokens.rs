@@ -319,11 +319,33 @@ fn a_claim_that_cannot_be_read_leaves_its_roles_in_doubt() {
         (json!({ "org": { "dept": [] }, "site": "x" }), 200),
         (json!({ "org": { "dept": ["temp", null] }, "site": "x" }), 403),
         (json!({ "org": { "dept": ["temp", null] }, "site": "y" }), 200),
+        (json!({ "org": [{ "dept": "temp" }], "site": "x" }), 403),
+        (json!({ "org": [], "site": "x" }), 200),
         (json!({ "_claim_names": { "org": "src1" }, "site": "x" }), 403),
         (json!({ "_claim_names": { "other": "src1" }, "site": "x" }), 200),
         (json!({ "email": "u@other.example" }), 200),
         (json!({ "email": ["u@ext.example"] }), 403),
         (json!({ "_claim_names": { "email": "src1" } }), 403),
+        (json!({ "sub": "u@ext.example", "email": "u@other.example" }), 200),
+        (json!({ "sub": "u@ext.example", "email": "u@other.example", "email_verified": false }), 403),
+    ] {
+        assert_writes(&lab, &claims, status);
+    }
+}
+
+#[test]
+fn so_does_one_that_the_issuer_nests_or_renames() {
+    let lab = lab_with(
+        "claims = { groups = 'memberOf', roles = 'realm.roles', email = 'profile.mail' }",
+        "roles.staff = { everyone = true, grant = 'write' }
+         roles.outside = { domains = 'ext.example', refuse = 'write' }
+         roles.temp = { claims = { memberOf = 'temp' }, refuse = 'write' }",
+    );
+    for (claims, status) in [
+        (json!({ "realm": { "roles": ["other"] }, "profile": {}, "memberOf": ["other"] }), 200),
+        (json!({ "realm": [{ "roles": ["temp"] }] }), 403),
+        (json!({ "profile": "{}" }), 403),
+        (json!({ "hasgroups": true }), 403),
     ] {
         assert_writes(&lab, &claims, status);
     }

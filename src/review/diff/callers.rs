@@ -13,7 +13,7 @@ use crate::config::{Api, spell_role, spell_rules};
 use crate::filter::Reach;
 use crate::policy::{Question, Standing};
 use crate::review::access::{UNNAMED, named_resources};
-use crate::review::probes::{ANY_CREDENTIAL, probes};
+use crate::review::probes::{ANY_CREDENTIAL, add_stand_ins, probes};
 use crate::route::{Access, Route};
 use crate::store::KeyRecord;
 
@@ -99,9 +99,7 @@ fn fit_stand_ins(apis: Both<&Api>, callers: &mut Both<Caller>) {
     let confines = |standing: &Standing| standing.roles().any(|(role, _)| role.confine.is_some() || role.unrestricted);
     let is_confined_by_role = standings(apis, callers).iter().flatten().any(confines);
     for caller in callers.iter_mut().flatten() {
-        for name in apis.iter().flatten().flat_map(|api| api.gate.policy.claims_read()) {
-            caller.claims.entry(name).or_insert_with(|| format!("«{name}»").into());
-        }
+        apis.iter().flatten().for_each(|api| add_stand_ins(api, &mut caller.claims));
         caller.confine.take_if(|_| is_confined_by_role);
     }
 }

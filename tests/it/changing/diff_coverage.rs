@@ -31,6 +31,14 @@ fn a_user_with_a_role_in_doubt_is_judged_apart() {
 }
 
 #[test]
+fn a_refusal_by_a_nested_claim_hides_no_gain_of_others() {
+    let shared = "routes = { match = 'POST /x', require = 'write' }
+         roles.temp = { claims = { 'org.dept' = 'temp' }, refuse = 'write' }";
+    let found = of_api(shared, "", "roles.w = { users = 'bob', grant = 'write' }");
+    assert_has(&found, "gain | bob | POST /x | - | denied | allowed");
+}
+
+#[test]
 fn each_method_of_a_route_is_named() {
     let routes = |all: &[&str]| {
         let all: Vec<_> = all.iter().map(|pattern| format!("{{ match = '{pattern}', require = 'read' }}")).collect();
