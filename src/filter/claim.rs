@@ -72,9 +72,14 @@ impl ClaimPath {
 
     /// Whether the issuer has left a pointer in the claim's place. It is never followed.
     pub(crate) fn is_elsewhere(&self, claims: &Map<String, Value>) -> bool {
-        let [names, has_groups] = Self::POINTERS.map(|name| claims.get(name));
-        names.is_some_and(|names| names.get(self.outermost()).is_some())
-            || (self.outermost() == "groups" && has_groups.is_some_and(|has| has == true || has == "true"))
+        Self::is_left_out(self.outermost(), claims)
+    }
+
+    /// The same for the top-level claim of this name.
+    pub(crate) fn is_left_out(name: &str, claims: &Map<String, Value>) -> bool {
+        let [names, has_groups] = Self::POINTERS;
+        claims.get(names).is_some_and(|names| names.get(name).is_some())
+            || (name == "groups" && claims.get(has_groups).is_some_and(|has| has == true || has == "true"))
     }
 
     fn read<'a>(&self, claims: &'a Map<String, Value>) -> Option<Vec<Cow<'a, str>>> {

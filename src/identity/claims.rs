@@ -68,7 +68,7 @@ impl ClaimMap {
         let email_unknown = is_elsewhere(&self.email)
             || self.email.iter().any(|path| path.is_blocked(&claims))
             || self.email.iter().find_map(|path| path.find(&claims)).is_some_and(|email| !email.is_string());
-        let overage = ClaimPath::top("groups").is_elsewhere(&claims);
+        let overage = ClaimPath::is_left_out("groups", &claims);
         let groups_unknown = groups_unreadable || is_elsewhere(&self.groups) || (overage && !self.groups.is_empty());
         let rights_unknown =
             roles_unreadable || scopes_unreadable || is_elsewhere(&self.roles) || is_elsewhere(&self.scopes);

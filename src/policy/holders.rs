@@ -53,9 +53,12 @@ impl Holders {
             let Holder::Claims(claims) = &definition.assignments.get(entry.assignment)?.holder else { return None };
             let mut is_certain = true;
             for (path, wanted) in claims {
-                if !path.texts(&caller.claims).iter().any(|value| wanted.iter().any(|wanted| wanted == value)) {
-                    is_certain = path.is_unknown(&caller.claims).then_some(false)?;
+                let matches =
+                    path.texts(&caller.claims).iter().any(|value| wanted.iter().any(|wanted| wanted == value));
+                if !matches && !path.is_unknown(&caller.claims) {
+                    return None;
                 }
+                is_certain &= matches;
             }
             Some((*entry, is_certain))
         })
@@ -63,19 +66,16 @@ impl Holders {
 
     /// The assignments to a domain that may be the caller's, in whichever case they spell it.
     pub(super) fn of_domain(&self, caller: &Caller) -> impl Iterator<Item = &Entry> {
-        let domains = if self.domains.is_empty() { [None; 2] } else { [caller.domain(), caller.hidden_domain()] };
+        let goes_by_name = !self.domains.is_empty() && !caller.email_unknown;
+        let domains = if goes_by_name { [caller.domain(), caller.hidden_domain()] } else { [None; 2] };
         let entries = |domain: &str| self.domains.get(&*key(domain.trim().trim_end_matches('.'), true));
-        domains.into_iter().flatten().filter_map(entries).flatten()
+        let every = caller.email_unknown.then(|| self.domains.values()).into_iter().flatten();
+        domains.into_iter().flatten().filter_map(entries).chain(every).flatten()
     }
 
     /// Every assignment to a group.
     pub(super) fn of_groups(&self) -> impl Iterator<Item = Entry> {
         self.groups.values().flatten().copied()
-    }
-
-    /// Every assignment to a domain.
-    pub(super) fn of_domains(&self) -> impl Iterator<Item = Entry> {
-        self.domains.values().flatten().copied()
     }
 }
 

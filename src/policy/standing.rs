@@ -66,9 +66,6 @@ impl Policy {
             if caller.groups_unknown {
                 holders.of_groups().for_each(|entry| self.hold(entry.role, via(entry.assignment), &mut possible));
             }
-            if caller.email_unknown {
-                holders.of_domains().for_each(|entry| self.hold(entry.role, via(entry.assignment), &mut possible));
-            }
         }
         // An upstream's list of roles names its own roles, which are ours only where the API says so.
         if caller.source != UPSTREAM || self.owns(UPSTREAM) {

@@ -172,7 +172,7 @@ fn put_caller(fields: &mut Fields, caller: &Caller, api: &Api) {
     fields.flag("email_unverified", caller.email_unverified);
     fields.flag("email_unknown", caller.email_unknown);
     fields.put_some("confine", caller.confine.as_ref().map(Shown));
-    // Only the claims that the policy reads, with `null` for one that the token lacks, and what says that some are left out.
+    // Only the claims that the policy reads, with `null` for one that the token lacks, and the token's pointers.
     let read = api.gate.policy.claims_read();
     if !read.is_empty() {
         let pointers = ClaimPath::POINTERS.into_iter().filter(|name| caller.claims.contains_key(*name));
