@@ -267,13 +267,16 @@ fn the_default_role_is_for_tokens_with_nothing_else() {
     assert_eq!(lab.verdict(lab.call("GET /alerts").bearer(&lab.key("--user someone"))), 403);
 }
 
-/// The gateway's verdict on a write, which the caller in its record must get again from `explain`.
+/// The gateway's verdict on each token's write, which the caller in its record must get again from `explain`.
 #[track_caller]
-fn assert_writes(lab: &Lab, claims: &Value, status: u16) {
-    let reply = lab.call("POST /alerts").bearer(&lab.signer.token(claims.clone())).send();
-    assert_eq!((reply.status, lab.upstream.take().len()), (status, usize::from(status == 200)), "{claims}");
-    let question = json!({ "caller": lab.record_of(&reply)["extra"]["caller"], "request": "POST /alerts" });
-    assert_eq!(lab.project.allows(question), status == 200, "{claims}");
+fn assert_writes(lab: &Lab, cases: &[(Value, u16)]) {
+    for (claims, status) in cases {
+        let (reply, is_allowed) =
+            (lab.call("POST /alerts").bearer(&lab.signer.token(claims.clone())).send(), *status == 200);
+        assert_eq!((reply.status, lab.upstream.take().len()), (*status, usize::from(is_allowed)), "{claims}");
+        let question = json!({ "caller": lab.record_of(&reply)["extra"]["caller"], "request": "POST /alerts" });
+        assert_eq!(lab.project.allows(question), is_allowed, "{claims}");
+    }
 }
 
 #[test]
@@ -287,7 +290,7 @@ fn doubt_does_not_free_a_token_of_the_default_roles_limits() {
                  roles.ops = {{ groups = 'ops', domains = 'corp.example', grant = 'read' }}"
             ),
         );
-        for (claims, status) in [
+        let cases = [
             (json!({}), 403),
             (json!({ "groups": ["ops"] }), 200),
             (json!({ "email": "u@corp.example" }), 200),
@@ -296,9 +299,8 @@ fn doubt_does_not_free_a_token_of_the_default_roles_limits() {
             (json!({ "email": "u@CORP.example" }), 403),
             (json!({ "_claim_names": { "groups": "src1" } }), 403),
             (json!({ "roles": 7 }), 403),
-        ] {
-            assert_writes(&lab, &claims, status);
-        }
+        ];
+        assert_writes(&lab, &cases);
     }
 }
 
@@ -311,7 +313,7 @@ fn a_claim_that_cannot_be_read_leaves_its_roles_in_doubt() {
          roles.temp.refuse = 'write'
          roles.temp.claims = [{ groups = 'temp' }, { 'org.dept' = 'temp', site = 'x' }]",
     );
-    for (claims, status) in [
+    let cases = [
         (json!({}), 200),
         (json!({ "groups": ["temp"] }), 403),
         (json!({ "groups": ["temp", {}] }), 403),
@@ -328,9 +330,8 @@ fn a_claim_that_cannot_be_read_leaves_its_roles_in_doubt() {
         (json!({ "_claim_names": { "email": "src1" } }), 403),
         (json!({ "sub": "u@ext.example", "email": "u@other.example" }), 200),
         (json!({ "sub": "u@ext.example", "email": "u@other.example", "email_verified": false }), 403),
-    ] {
-        assert_writes(&lab, &claims, status);
-    }
+    ];
+    assert_writes(&lab, &cases);
 }
 
 #[test]
@@ -341,14 +342,13 @@ fn so_does_one_that_the_issuer_nests_or_renames() {
          roles.outside = { domains = 'ext.example', refuse = 'write' }
          roles.temp = { claims = { memberOf = 'temp' }, refuse = 'write' }",
     );
-    for (claims, status) in [
+    let cases = [
         (json!({ "realm": { "roles": ["other"] }, "profile": {}, "memberOf": ["other"] }), 200),
         (json!({ "realm": [{ "roles": ["temp"] }] }), 403),
         (json!({ "profile": "{}" }), 403),
         (json!({ "hasgroups": true }), 403),
-    ] {
-        assert_writes(&lab, &claims, status);
-    }
+    ];
+    assert_writes(&lab, &cases);
 }
 
 #[test]

@@ -200,7 +200,7 @@ fn a_websocket_ends_in_silence_and_with_either_side() {
     };
     assert_eq!(open("/leaves").rest(), "");
     open("/stays").send("bye");
-    assert_eq!(ends.recv_timeout(std::time::Duration::from_secs(30)).unwrap(), "bye");
+    assert_eq!(ends.recv_timeout(Duration::from_secs(30)).unwrap(), "bye");
     gateway.edit(OPEN, &format!("idle_timeout = '1s'\n{OPEN}"));
     assert_eq!(open("/stays").rest(), "");
 }
