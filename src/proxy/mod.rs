@@ -40,7 +40,7 @@ use tokio::time::{interval, sleep};
 
 pub(crate) use admin::{Console, ConsoleRequest};
 pub use audited::Audited;
-pub(crate) use authenticate::sign_in::OWN_PATHS;
+pub(crate) use authenticate::sign_in::{ConsoleRefusal, OWN_PATHS, Stopped};
 pub(crate) use counters::{Minute, Verdict};
 pub use forward::forward;
 pub(crate) use state::State;

@@ -36,7 +36,7 @@ pub(super) fn render(context: &RequestContext, status: StatusCode, message: &str
         return None;
     }
     let caller = context.caller();
-    let mut links = Vec::from_iter(is_console.then(|| ("To the overview", "/".into())));
+    let mut links = Vec::from_iter(is_console.then(|| ("To the console", "/".into())));
     if let Some(api) = context.api.filter(|_| context.wants_page) {
         let prefix = Vec::from_iter(api.gate.prefix.split('/').map(encode)).join("/");
         links.extend(match caller {

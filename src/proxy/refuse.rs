@@ -64,8 +64,7 @@ impl RequestContext<'_> {
 
     pub(super) fn answer(&self, refusal: &Refusal) -> Refused {
         let (id, status, message) = (text(Some(&self.info.id)), self.status(refusal), refusal.for_caller());
-        let may_sign_in = self.wants_page && self.caller().is_none();
-        if let Some(page) = may_sign_in.then(|| sign_in::refusal_page(self, status, &message)).flatten() {
+        if let Some(page) = self.wants_page.then(|| sign_in::refusal_page(self, status, &message)).flatten() {
             return Box::new(page);
         }
         let mut response = refusal_page::render(self, status, &message).unwrap_or_else(|| {

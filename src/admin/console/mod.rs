@@ -4,10 +4,13 @@
 mod access;
 mod api;
 mod audit;
+mod form;
 mod keys;
 mod overview;
 mod page;
+mod repeats;
 mod roles;
+mod sign_in;
 
 use bytes::Bytes;
 use http::header::{CONTENT_TYPE, LOCATION};
@@ -15,13 +18,14 @@ use http::{HeaderValue, Response, StatusCode};
 
 use crate::admin::manage::{self, Author, Grantor};
 use crate::admin::review::pick_api;
-use crate::config::Api;
+use crate::config::{Api, Config};
+use crate::engine::caller::Caller;
 use crate::engine::policy::Question;
-use crate::engine::route::decode_parameters;
 use crate::proxy::{Console, ConsoleRequest};
+use form::Fields;
 
 pub(crate) const CONSOLE: Console =
-    Console { serve, refusal: |status, message, id| with_security_headers(page::refusal(status, message, id)) };
+    Console { serve, refusal: |refusal| with_security_headers(sign_in::refusal(refusal)) };
 
 const CONTENT_SECURITY_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
                       form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
@@ -32,11 +36,17 @@ type PageResult = Result<Response<Bytes>, Problem>;
 struct Problem(StatusCode, String);
 
 fn serve(request: &ConsoleRequest) -> Response<Bytes> {
-    let served = match (request.method.as_str(), request.route.as_str()) {
-        (_, route) if route.starts_with("/api/") => return with_security_headers(api::serve(request)),
+    with_security_headers(match request.route.starts_with("/api/") {
+        true => api::serve(request),
+        false => repeats::once(request, || dispatch(request)).unwrap_or_else(|problem| page::problem(request, problem)),
+    })
+}
+
+fn dispatch(request: &ConsoleRequest) -> PageResult {
+    match (request.method.as_str(), request.route.as_str()) {
         ("GET", "/assets/{name}") => asset(request.param(0)),
         ("GET", "/favicon.ico") => asset("icon.svg"),
-        ("GET", "/sign-in") => page::sign_in(request),
+        ("GET", "/sign-in") => sign_in::show(request),
         ("GET", "/") => overview::show(request),
         ("GET", "/audit") => audit::list(request),
         ("GET", "/audit/rows") => audit::rows(request),
@@ -50,8 +60,7 @@ fn serve(request: &ConsoleRequest) -> Response<Bytes> {
         ("POST", "/keys") => keys::create(request),
         ("POST", "/keys/{id}/revoke") => keys::revoke(request),
         _ => Err(Problem::not_found("page")),
-    };
-    with_security_headers(served.unwrap_or_else(|problem| page::problem(request, problem)))
+    }
 }
 
 fn asset(name: &str) -> PageResult {
@@ -95,38 +104,6 @@ fn see_other(path: &str) -> Response<Bytes> {
     response
 }
 
-/// The parameters of a query or a form.
-#[derive(Default)]
-struct Fields(Vec<(String, String)>);
-
-impl Fields {
-    fn of_query(request: &ConsoleRequest) -> Self {
-        Self::read(request.query.as_deref())
-    }
-
-    fn of_form(request: &ConsoleRequest) -> Self {
-        Self::read(str::from_utf8(&request.body).ok())
-    }
-
-    fn read(text: Option<&str>) -> Self {
-        Self(decode_parameters(text).map(|(_, name, value)| (name.into(), value.replace("\r\n", "\n"))).collect())
-    }
-
-    fn get(&self, name: &str) -> &str {
-        self.0.iter().find(|(other, _)| other == name).map_or("", |(_, value)| value.trim())
-    }
-
-    fn optional(&self, name: &str) -> Option<String> {
-        Some(self.get(name).to_owned()).filter(|value| !value.is_empty())
-    }
-
-    /// Each line of each parameter with this name.
-    fn lines(&self, name: &str) -> Vec<String> {
-        let lines = self.0.iter().filter(|(other, _)| other == name).flat_map(|(_, value)| value.lines());
-        lines.map(str::trim).filter(|line| !line.is_empty()).map(String::from).collect()
-    }
-}
-
 impl ConsoleRequest {
     fn param(&self, at: usize) -> &str {
         self.params.get(at).map_or("", String::as_str)
@@ -150,13 +127,15 @@ impl ConsoleRequest {
 
     /// Only for choosing what a page shows. Each route is guarded by the gate.
     fn may(&self, permission: &str, resource: Option<&str>) -> bool {
-        self.config.admin.as_ref().is_some_and(|api| {
-            let principal = api.gate.policy.principal(self.caller.as_ref());
-            principal
-                .ask(Question::new(permission, resource))
-                .is_ok_and(|allowed| allowed.row_filter.filter().is_none())
-        })
+        may(&self.config, self.caller.as_ref(), permission, resource)
     }
+}
+
+fn may(config: &Config, caller: Option<&Caller>, permission: &str, resource: Option<&str>) -> bool {
+    config.admin.as_ref().is_some_and(|api| {
+        let principal = api.gate.policy.principal(caller);
+        principal.ask(Question::new(permission, resource)).is_ok_and(|allowed| allowed.row_filter.filter().is_none())
+    })
 }
 
 impl Problem {

@@ -4,7 +4,7 @@ use askama::Template;
 use http::StatusCode;
 use serde_json::{Map, Value, json};
 
-use super::page::{Layout, Prose, api_choices, show as render};
+use super::page::{Layout, Prose, api_names, show as render};
 use super::{Fields, PageResult, Problem, see_other, with_status};
 use crate::admin::manage::{Edit, Edited, Holders, RoleView, edit_role};
 use crate::engine::route::{encode, encode_parameters};
@@ -20,7 +20,7 @@ const MAX_ROWS: usize = 500;
 struct RolesPage<'a> {
     frame: Layout,
     query: Fields,
-    apis: Vec<(&'a str, bool)>,
+    apis: Vec<&'a str>,
     api: &'a str,
     /// Each with its fields as the form has them.
     roles: Vec<(Fields, RoleView)>,
@@ -65,7 +65,7 @@ pub(super) fn list(request: &ConsoleRequest) -> PageResult {
     views.retain(|view| [&view.name].into_iter().chain(&view.holders).any(|text| text.contains(query.get("named"))));
     let (name, is_truncated) = (api.gate.name.as_str(), views.len() > MAX_ROWS);
     let roles = views.into_iter().take(MAX_ROWS).map(|view| (fields_of(&view), view)).collect();
-    let (frame, apis) = (Layout::new(request, "Roles", "Roles"), api_choices(request, name));
+    let (frame, apis) = (Layout::new(request, "Roles", "Roles"), api_names(request));
     render(&RolesPage { frame, query, apis, api: name, roles, is_truncated, locked: why_no_edits(request, name) })
 }
 
@@ -76,7 +76,7 @@ pub(super) fn show(request: &ConsoleRequest) -> PageResult {
         .optional("name")
         .map(|name| RoleView::of(&request.config, api, &name).ok_or_else(|| Problem::not_found("role")));
     let view = view.transpose()?;
-    let form = view.as_ref().map_or_else(|| Fields(vec![("version".into(), RoleView::ABSENT.into())]), fields_of);
+    let form = view.as_ref().map_or_else(|| Fields::from_iter([("version", RoleView::ABSENT)]), fields_of);
     render(&RolePage {
         is_saved: query.optional("saved").is_some(),
         ..RolePage::new(request, &api.gate.name, view, form)
@@ -102,8 +102,8 @@ pub(super) fn change(request: &ConsoleRequest) -> PageResult {
             Ok(see_other(&format!("/{page}?{}", encode_parameters([("api", api), ("name", &name), ("saved", "1")]))))
         }
         Ok(edited) => {
-            form.0.retain(|(key, _)| key != "save" && key != "policy");
-            form.0.push(("policy".into(), request.config.version.clone()));
+            ["save", "form_id"].into_iter().for_each(|name| form.remove(name));
+            form.set("policy", &request.config.version);
             let frame = Layout::new(request, "Roles", format!("Review the change to {name}"));
             render(&PreviewPage { frame, api, form, edited, is_repeated: is_confirmed })
         }
@@ -162,13 +162,13 @@ fn fields_of(view: &RoleView) -> Fields {
         value.as_array().map_or_else(|| line(value), |all| all.iter().map(line).collect::<Vec<_>>().join("\n"))
     };
     let own = [("name".into(), view.name.clone()), ("version".into(), view.version.clone())];
-    Fields(view.role.iter().map(|(key, value)| (key.clone(), text(value))).chain(own).collect())
+    view.role.iter().map(|(key, value)| (key.clone(), text(value))).chain(own).collect()
 }
 
 /// The fields that the form has, and that differ from the role's.
 fn changes(form: &Fields, view: Option<&RoleView>) -> Result<Map<String, Value>, Problem> {
     let before = view.map(fields_of).unwrap_or_default();
-    let differs = |key: &&str| form.0.iter().any(|(name, _)| name == key) && form.lines(key) != before.lines(key);
+    let differs = |key: &&str| form.has(key) && form.lines(key) != before.lines(key);
     let element = |key: &str, line: String| match key == "grant" && line.starts_with('{') {
         true => line
             .parse::<toml::Value>()

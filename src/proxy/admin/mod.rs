@@ -25,8 +25,8 @@ use crate::source::release_memory;
 pub(crate) struct Console {
     /// Runs on a thread where it may block.
     pub(crate) serve: fn(&ConsoleRequest) -> Response<Bytes>,
-    /// Renders a refusal as a page, from its status, message and request id.
-    pub(crate) refusal: fn(StatusCode, &str, &str) -> Response<Bytes>,
+    /// Renders a refusal as a page.
+    pub(crate) refusal: fn(super::ConsoleRefusal) -> Response<Bytes>,
 }
 
 /// A request to the console that policy has allowed.

@@ -25,6 +25,8 @@ use crate::source::why_read_only;
 pub(crate) const OWN_PATHS: &str = "/_scopegate";
 /// How long a browser may stay at the provider.
 const ATTEMPT_SECONDS: u64 = 600;
+/// Anyone can send this much without a credential.
+const MAX_KEPT_FORM_BYTES: usize = 64 << 10;
 const NO_ATTEMPT: AuthError = AuthError::Invalid("this sign-in was not begun in this browser, or took too long");
 
 #[derive(Clone, Copy)]
@@ -34,6 +36,32 @@ pub(crate) enum Step {
     /// The console also takes one of the gateway's keys.
     WithKey,
     SignOut,
+    /// A form of the console that was sent after its session had ended comes here, to be shown and sent again.
+    KeepForm,
+}
+
+/// A browser's request to the console that ends at the gate.
+pub(crate) struct ConsoleRefusal<'a> {
+    pub(crate) config: &'a Config,
+    pub(crate) status: StatusCode,
+    pub(crate) message: &'a str,
+    pub(crate) request_id: &'a str,
+    pub(crate) stopped: Stopped<'a>,
+}
+
+pub(crate) enum Stopped<'a> {
+    Page {
+        caller: Option<&'a Caller>,
+        path: &'a str,
+    },
+    SigningIn {
+        next: &'a str,
+    },
+    /// One of the console's own, without a session.
+    Form {
+        action: &'a str,
+        body: &'a [u8],
+    },
 }
 
 type Answer = Result<Response<Body>, Refusal<'static>>;
@@ -44,6 +72,7 @@ pub(crate) fn step(context: &RequestContext) -> Option<Step> {
         (&Method::GET, "/sign-in") => Some(Step::Begin),
         (&Method::GET, "/callback") => Some(Step::Callback),
         (&Method::POST, "/sign-in") if context.info.listener_kind == ListenerKind::Admin => Some(Step::WithKey),
+        (&Method::POST, "/keep-form") if context.info.listener_kind == ListenerKind::Admin => Some(Step::KeepForm),
         (&Method::GET | &Method::POST, "/sign-out") => Some(Step::SignOut),
         _ => None,
     }
@@ -56,17 +85,35 @@ pub(crate) fn refusal_page(context: &RequestContext, status: StatusCode, message
     if is_console && context.info.uri.path().starts_with("/api/") {
         return None;
     }
-    if status == StatusCode::UNAUTHORIZED
-        && step(context).is_none()
-        && (is_console || context.info.method == Method::GET)
-    {
-        let here = context.info.uri.path_and_query().filter(|_| context.info.method == Method::GET);
-        let start =
-            if is_console { "/sign-in".into() } else { format!("{}{OWN_PATHS}/sign-in", context.api?.gate.prefix) };
-        return Some(redirect(&format!("{start}?next={}", encode(here.map_or("/", |here| here.as_str())))));
+    let (api, step, method) = (context.api, step(context), &context.info.method);
+    if status == StatusCode::UNAUTHORIZED && step.is_none() && context.caller().is_none() {
+        let here = encode(context.info.uri.path_and_query().map_or("/", |here| here.as_str()));
+        match (is_console, method) {
+            (true, &Method::GET) => return Some(redirect(&format!("/sign-in?next={here}"))),
+            (false, &Method::GET) => {
+                return Some(redirect(&format!("{}{OWN_PATHS}/sign-in?next={here}", api?.gate.prefix)));
+            }
+            (true, &Method::POST) => {
+                let mut response = redirect(&format!("{OWN_PATHS}/keep-form?next={here}"));
+                // With this status, the browser sends the form there too.
+                *response.status_mut() = StatusCode::TEMPORARY_REDIRECT;
+                return Some(response);
+            }
+            _ => {}
+        }
     }
-    is_console
-        .then(|| (context.worker.state.console.refusal)(status, message, text(Some(&context.info.id))).map(Body::from))
+    let next = api.map(|api| destination(api, context.info.uri.query())).unwrap_or_default();
+    let stopped = match step {
+        Some(Step::Begin | Step::Callback | Step::WithKey) => Stopped::SigningIn { next: &next },
+        _ => Stopped::Page { caller: context.caller(), path: context.info.uri.path() },
+    };
+    is_console.then(|| console_page(context, status, message, stopped))
+}
+
+fn console_page(context: &RequestContext, status: StatusCode, message: &str, stopped: Stopped) -> Response<Body> {
+    let (config, request_id) = (&context.snapshot.config, text(Some(&context.info.id)));
+    (context.worker.state.console.refusal)(ConsoleRefusal { config, status, message, request_id, stopped })
+        .map(Body::from)
 }
 
 impl Step {
@@ -88,6 +135,7 @@ impl Step {
             (Self::Callback, Some(provider)) => come_back(context, api, provider, outgoing).await,
             (Self::Begin | Self::Callback, None) => Err(AuthError::Invalid("no provider is accepted here").into()),
             (Self::WithKey, _) => with_key(context, api, outgoing).await,
+            (Self::KeepForm, _) => keep_form(context, api, outgoing).await,
             (Self::SignOut, _) => Ok(sign_out(context, api, outgoing).await),
         };
         answer.map_err(|refusal| context.refuse(&refusal))
@@ -136,7 +184,18 @@ async fn with_key(context: RequestContext<'_>, api: &Api, outgoing: &mut Upstrea
     let form = outgoing.bytes().await?;
     let form = str::from_utf8(&form).ok();
     let key = field(form, "key").unwrap_or_default();
-    open_session(context, api, Proof::Key(key.trim().into()), Renewal::default(), &destination(api, form)).await
+    open_session(context, api, Proof::Key(key.trim().into()), Renewal::default(), &destination(api, outgoing.query()))
+        .await
+}
+
+/// The page that this makes can send the form as the console's own, so the form must come from the console.
+async fn keep_form(context: RequestContext<'_>, api: &Api, outgoing: &mut UpstreamRequest) -> Answer {
+    if cookies::site(context.info, api, &outgoing.headers) != Site::Own {
+        return Err(BadHead::CrossSite.into());
+    }
+    outgoing.max_body = MAX_KEPT_FORM_BYTES;
+    let (body, action) = (outgoing.bytes().await?, destination(api, outgoing.query()));
+    Ok(console_page(&context, StatusCode::UNAUTHORIZED, "", Stopped::Form { action: &action, body: &body }))
 }
 
 async fn open_session(context: RequestContext<'_>, api: &Api, proof: Proof, renewal: Renewal, next: &str) -> Answer {

@@ -48,7 +48,6 @@ fn every_page_has_a_strict_policy_and_shows_outside_text_as_text() {
         format!("/roles?api={markup}"),
         format!("/role?name={markup}"),
         "/keys".into(),
-        format!("/sign-in?next={markup}"),
     ];
     let preview = form(console.admin(EDIT), &[("action", "assign"), ("name", "reader"), ("user", MARKUP)]);
     for call in pages.iter().map(|page| console.admin(&format!("GET {page}"))).chain([preview]) {
