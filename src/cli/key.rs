@@ -1,19 +1,20 @@
-//! `key`: makes, lists, revokes and imports the gateway's API keys.
+//! `key`: makes, lists, rotates, revokes and imports the gateway's API keys.
 
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use jiff::Timestamp;
 use serde_json::json;
 
 use super::output::{self, count, warn};
 use super::{Failure, Global, Outcome};
-use crate::admin::manage::{self, Author, ListedKey, MIN_KEY_LENGTH, RevocationOutcome};
+use crate::admin::manage::{self, Author, ListedKey, MIN_KEY_LENGTH, RevocationOutcome, Rotation};
 use crate::admin::review::pick_api;
 use crate::config::Config;
 use crate::engine::filter::Filter;
 use crate::identity::Keys;
-use crate::identity::store::{KeyRecord, KeyStore};
+use crate::identity::store::{KeyRecord, KeyStore, Rotations};
 use crate::products;
 use crate::source::{Files, Report, Source, trimmed};
 
@@ -29,6 +30,18 @@ pub(super) enum Key {
         /// Include revoked keys
         #[arg(long)]
         all: bool,
+    },
+    /// Replace a key, and print the new one. It has the same rights, and takes over the keys that the old one made
+    Rotate {
+        /// The id that `key list` shows, or the key itself
+        #[arg(allow_hyphen_values = true)]
+        id: String,
+        /// How long the old key goes on working, such as `1d` [default: none]
+        #[arg(long, value_name = "TIME")]
+        overlap: Option<String>,
+        /// When the new key ends: a time from now, a date, a timestamp or `never` [default: after the old key's lifetime]
+        #[arg(long, value_name = "WHEN")]
+        expires: Option<String>,
     },
     /// Revoke a key, and the keys that were made with it. A running gateway refuses it within two seconds
     Revoke {
@@ -95,6 +108,9 @@ impl Key {
                 output::result(global.json, &json, &key)?
             }
             Self::List { all } => list(&global.even_if_broken()?, all, global.json)?,
+            Self::Rotate { id, overlap, expires } => {
+                rotate(&global.review()?, &id, &Rotation { overlap, expires }, global.json)?
+            }
             Self::Revoke { id, keep_made, upstream } => {
                 revoke(&global.even_if_broken()?, &id, keep_made, upstream, global.json)?
             }
@@ -148,14 +164,39 @@ fn list(config: &Config, with_revoked: bool, as_json: bool) -> Result<(), Failur
     Ok(output::table(["ID", "USER", "API", "RIGHTS", "EXPIRES", "MADE BY", "NOTE"], keys.map(row))?)
 }
 
+fn rotate(config: &Config, id: &str, rotation: &Rotation, as_json: bool) -> Result<(), Failure> {
+    let key = manage::random_key()?;
+    let rotated = manage::rotate_key(config, trimmed(id), &key, rotation, Author::Operator)?;
+    warn(&rotated.warnings);
+    let (new, old) = (&rotated.record, &rotated.old);
+    let expires = new.expires.map_or("never expires".into(), |expires| format!("expires at {expires:.0}"));
+    let ends = if old.ends > Timestamp::now() { format!("ends at {:.0}", old.ends) } else { "has ended".into() };
+    let passed = rotated.passed.iter().map(|key| format!("the key {} of {} passes to the new one", key.id, key.user));
+    let made = format!("made the key {} for {}, which {expires}; it is not shown again", new.id, new.user);
+    for line in [made, format!("the key {} {ends}", old.key)].into_iter().chain(passed) {
+        eprintln!("{}", output::plain(&line));
+    }
+    Ok(output::result(as_json, &rotated.to_json(&key), &key)?)
+}
+
 fn revoke(config: &Config, id: &str, keep_made: bool, is_upstream_key: bool, as_json: bool) -> Result<(), Failure> {
     let revoke = if is_upstream_key { manage::revoke_upstream_key } else { manage::revoke_key };
-    let (id, key, withdrawal) = revoke(config, trimmed(id), keep_made, Author::Operator)?;
+    let (id, key, mut withdrawal) = revoke(config, trimmed(id), keep_made, Author::Operator)?;
+    withdrawal.warnings.extend(working_successor(config, &id));
     let user = key.map(|key| key.user);
     let of = user.as_ref().map(|user| format!(" of {user}")).unwrap_or_default();
     let text = format!("the key {id}{of} is revoked; a running gateway refuses it within two seconds");
     let json = as_json.then(|| json!({ "id": id, "user": user, "revoked": true }));
     print_revocation(config, &withdrawal, &text, json)
+}
+
+/// Whoever revokes a key that has leaked must learn that a rotation has put another in its place.
+fn working_successor(config: &Config, id: &str) -> Option<String> {
+    let keys = manage::key_store(config).ok()?.keys;
+    let rotations = Rotations::of(&keys);
+    let heir = Rotations::heir(&[&rotations], id, i64::MIN)?;
+    let works = keys.iter().any(|key| key.id == heir && key.works_at(Timestamp::now()));
+    works.then(|| format!("the key {heir} has replaced it and goes on working, as do the keys that passed to that one"))
 }
 
 /// Prints `json` if there is any and else `text`, each with the dependent keys that were revoked too.

@@ -1,5 +1,6 @@
 //! The gateway's own API keys.
 
+use std::borrow::Cow;
 use std::sync::{Arc, OnceLock};
 
 use foldhash::{HashMap, HashMapExt, HashSet};
@@ -7,8 +8,8 @@ use jiff::Timestamp;
 
 use super::revocations::Revocations;
 use super::{AuthError, KeyUse};
-use crate::engine::caller::{Caller, KEYS};
-use crate::identity::store::{KeyHash, KeyRecord, KeyStore};
+use crate::engine::caller::{Caller, KEYS, Maker};
+use crate::identity::store::{KeyHash, KeyRecord, KeyStore, Rotations};
 use crate::source::hex;
 
 /// Starts every key that the gateway makes, so that scanners find one and no upstream is ever shown one.
@@ -30,6 +31,7 @@ pub(crate) struct KeyList {
     made: Arc<HashMap<String, Arc<Packed>>>,
     /// Those who have a key that is not revoked.
     users: Arc<HashSet<Box<str>>>,
+    rotations: Arc<Rotations>,
     revocations: Revocations,
     /// The revocations that also apply to the keys which were made with the revoked credential.
     of_makers: Revocations,
@@ -71,7 +73,8 @@ impl Keys {
         let made =
             key_store.keys.iter().filter(|key| key.makers().next().is_some() && !key_store.revocations.is_empty());
         let made = made.map(|key| (key.id.clone(), Arc::new(Packed::new(key)))).collect();
-        let list = KeyList { made: Arc::new(made), ..KeyList::default() }.with_revocations_of(key_store);
+        let rotations = Arc::new(Rotations::of(&key_store.keys));
+        let list = KeyList { made: Arc::new(made), rotations, ..KeyList::default() }.with_revocations_of(key_store);
         Self { file: Arc::new(list), ..Self::default() }
     }
 
@@ -81,7 +84,30 @@ impl Keys {
             return None;
         }
         let hash = KeyHash::of(secret);
-        self.file.identify(&hash, usage).or_else(|| self.shared.identify(&hash, usage))
+        self.file.identify(&hash, usage, self).or_else(|| self.shared.identify(&hash, usage, self))
+    }
+
+    /// A list has its own rotations applied, but a key of the file may be replaced by one in the shared store.
+    fn after_rotations<'a>(&self, caller: &'a Arc<Caller>) -> Cow<'a, Arc<Caller>> {
+        let mut caller = Cow::Borrowed(caller);
+        let successor = |id: &String| self.file.rotations.successor(id).or_else(|| self.shared.rotations.successor(id));
+        let end = caller.credential_id.as_ref().and_then(successor).map(|next| next.shorten(caller.expires));
+        if end.is_some() && end != caller.expires {
+            Arc::make_mut(caller.to_mut()).expires = end;
+        }
+        if caller.makers.iter().any(|maker| self.heir(maker, &caller).is_some()) {
+            let makers = caller.makers.iter().map(|maker| self.heir(maker, &caller).unwrap_or_else(|| maker.clone()));
+            let makers = makers.collect();
+            Arc::make_mut(caller.to_mut()).makers = makers;
+        }
+        caller
+    }
+
+    /// The maker that `key` has passed to from `maker`, if that one's key was rotated.
+    fn heir(&self, maker: &Maker, key: &Caller) -> Option<Maker> {
+        let lists = [&*self.file.rotations, &*self.shared.rotations];
+        let heir = Rotations::heir(&lists, maker.key.as_ref()?, key.issued.unwrap_or(0))?;
+        Some(Maker { key: Some(heir.into()), ..maker.clone() })
     }
 
     pub(crate) fn has_user(&self, name: &str) -> bool {
@@ -103,9 +129,11 @@ impl Keys {
         let (mut keys, mut seen) = (vec![caller], HashSet::default());
         while let Some(key) = keys.pop() {
             for maker in &key.makers {
+                let heir = self.heir(maker, key);
+                let maker = heir.as_ref().unwrap_or(maker);
                 lists.iter().try_for_each(|list| list.of_makers.check_maker(maker, key))?;
-                let id = maker.key.as_ref().filter(|id| seen.insert(*id));
-                if let Some(key) = id.and_then(|id| lists.iter().find_map(|list| list.made.get(id))) {
+                let made = maker.key.as_ref().and_then(|id| lists.iter().find_map(|list| list.made.get_key_value(id)));
+                if let Some((_, key)) = made.filter(|(id, _)| seen.insert(*id)) {
                     keys.push(&key.get()?.caller);
                 }
             }
@@ -126,7 +154,8 @@ impl KeyList {
             by_hash.insert(record.hash, Key { packed, is_revoked: record.revoked.is_some() });
         }
         let users = key_store.keys.iter().filter(|key| key.revoked.is_none()).map(|key| key.user.as_str().into());
-        Self { by_hash: Arc::new(by_hash), made: Arc::new(made), users: Arc::new(users.collect()), ..Self::default() }
+        let (users, rotations) = (Arc::new(users.collect()), Arc::new(Rotations::of(&key_store.keys)));
+        Self { by_hash: Arc::new(by_hash), made: Arc::new(made), users, rotations, ..Self::default() }
             .with_revocations_of(key_store)
     }
 
@@ -135,7 +164,8 @@ impl KeyList {
         let of_makers = key_store.revocations.iter().filter(|one| !one.keep_made).cloned().collect();
         let of_makers = Revocations::new(&KeyStore { keys: Vec::new(), revocations: of_makers });
         let (by_hash, made) = (Arc::clone(&self.by_hash), Arc::clone(&self.made));
-        Self { by_hash, made, users: Arc::clone(&self.users), revocations: Revocations::new(key_store), of_makers }
+        let (users, rotations) = (Arc::clone(&self.users), Arc::clone(&self.rotations));
+        Self { by_hash, made, users, rotations, revocations: Revocations::new(key_store), of_makers }
     }
 
     /// Revokes the keys that `other` lacks or has changed. They stay known, or they would be tried at the upstream.
@@ -145,22 +175,23 @@ impl KeyList {
         self
     }
 
-    fn identify(&self, hash: &KeyHash, usage: Option<&KeyUse>) -> Option<Result<Arc<Caller>, AuthError>> {
+    fn identify(&self, hash: &KeyHash, usage: Option<&KeyUse>, all: &Keys) -> Option<Result<Arc<Caller>, AuthError>> {
         let Key { packed, is_revoked } = self.by_hash.get(hash)?;
         let key = match packed.get() {
             Ok(key) => key,
             Err(error) => return Some(Err(error)),
         };
+        let caller = all.after_rotations(&key.caller);
         let names_rights = !key.caller.roles.is_empty() || !key.caller.scopes.is_empty();
         let why = match (usage, &key.api) {
             _ if *is_revoked => "the key is revoked",
-            _ if key.caller.expires.is_some_and(|expires| expires <= Timestamp::now()) => "the key has expired",
+            _ if caller.expires.is_some_and(|expires| expires <= Timestamp::now()) => "the key has expired",
             (None, _) => "this API does not accept the gateway's keys",
             (Some(usage), Some(api)) if *api != usage.api => "the key is for another API",
             (Some(usage), None) if names_rights && !usage.is_only_api => {
                 "the key has roles or scopes but does not name its API"
             }
-            (Some(_), _) => return Some(Ok(Arc::clone(&key.caller))),
+            (Some(_), _) => return Some(Ok(caller.into_owned())),
         };
         let id = key.caller.credential_id.as_deref().unwrap_or_default();
         Some(Err(AuthError::Rejected(why, format!("it is the key {id} of `{}`", key.caller.user))))
@@ -214,6 +245,7 @@ impl Packed {
             earlier_makers,
             note: _,
             revoked: _,
+            replaces: _,
             hash: _,
             place: _,
         } = record;
@@ -244,6 +276,7 @@ impl From<KeyRecord> for Caller {
     fn from(key: KeyRecord) -> Self {
         let caller = Self {
             expires: key.expires,
+            issued: Some(key.created_second()),
             makers: key.makers().cloned().collect(),
             source: KEYS.into(),
             user: key.user,
@@ -252,7 +285,6 @@ impl From<KeyRecord> for Caller {
             scopes: key.scopes,
             confine: key.confine,
             credential_id: Some(key.id),
-            issued: Some(key.created.map_or(0, Timestamp::as_second)),
             ..Self::default()
         };
         Self { scope_use: caller.scope_use_as_key(), ..caller }

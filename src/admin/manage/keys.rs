@@ -1,8 +1,9 @@
 //! Makes keys, in the key file or in the store that replicas share.
 
 use std::borrow::Cow;
+use std::time::Duration;
 
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 use serde::Deserialize;
 use serde_json::json;
 
@@ -17,7 +18,8 @@ use crate::source::Report;
 
 /// A key stores this many of its ancestors, so that revoking one works even after keys in between are removed.
 /// The rest are found through those.
-const MAX_EARLIER_MAKERS: usize = 32;
+pub(super) const MAX_EARLIER_MAKERS: usize = 32;
+const REPEAT_TIME: SignedDuration = SignedDuration::from_mins(1);
 
 /// What a new key is to have.
 #[derive(Debug, Default, Deserialize)]
@@ -73,7 +75,7 @@ pub(crate) fn import_keys(config: &Config, records: Vec<KeyRecord>) -> Result<(V
             && [KEYS, UPSTREAM].into_iter().any(|source| keys.check_revocations(&from(source)).is_err())
     };
     let (refused, records) = records.into_iter().partition(is_refused);
-    Ok((add_keys(config, records, Author::Operator)?, refused))
+    Ok((store_keys(config, Author::Operator, |_| Ok(records))?, refused))
 }
 
 /// Returns the key, its record, and warnings about it.
@@ -82,53 +84,112 @@ pub(crate) fn create_key(
     rights: Rights,
     author: Author,
 ) -> Result<(String, KeyRecord, Vec<String>), Error> {
-    let key = new_key().map_err(|cause| Error::Failed(cause.into()))?;
-    let (mut record, mut warnings) = rights.record(&key, config)?;
-    warnings.extend(author.cap_expiry(&mut record));
-    if let Author::Console { caller, .. } = author {
-        escalation::check_key(config, &record, caller).map_err(Error::Escalation)?;
-        record.earlier_makers = caller.caller.makers.rchunks(MAX_EARLIER_MAKERS).next().unwrap_or_default().into();
-        record.made_by = Some(caller.maker.clone().into());
-    }
-    add_keys(config, vec![record.clone()], author)?;
-    Ok((key, record, warnings))
+    let key = random_key()?;
+    create_key_as(config, &key, rights, author).map(|(record, warnings)| (key, record, warnings))
 }
 
-/// Returns the keys that were new. One that is known stays as it is, so a revoked key never comes back.
-fn add_keys(config: &Config, mut records: Vec<KeyRecord>, author: Author) -> Result<Vec<KeyRecord>, Error> {
-    let mut keep_new = |known: &KeyStore| {
+pub(crate) fn random_key() -> Result<String, Error> {
+    new_key().map_err(|cause| Error::Failed(cause.into()))
+}
+
+/// Makes the key with this value. A request that is repeated at once gets the same record again.
+pub(crate) fn create_key_as(
+    config: &Config,
+    key: &str,
+    rights: Rights,
+    author: Author,
+) -> Result<(KeyRecord, Vec<String>), Error> {
+    let (mut record, mut warnings) = rights.record(key, config)?;
+    warnings.extend(bind_to_author(config, &mut record, author)?);
+    store_keys(config, author, |known| {
+        let Some(earlier) = known.keys.iter().find(|key| key.id == record.id) else { return Ok(vec![record.clone()]) };
+        record = earlier.clone();
+        check_repeat(earlier, known).map(|()| Vec::new())
+    })?;
+    Ok((record, warnings))
+}
+
+/// A key is shown again only for a double click, whose first answer nobody sees.
+pub(super) fn check_repeat(earlier: &KeyRecord, known: &KeyStore) -> Result<(), Error> {
+    let is_new = earlier.created.is_some_and(|created| Timestamp::now().duration_since(created) < REPEAT_TIME);
+    let is_good = || Keys::revocations_of(known).check_revocations(&earlier.clone().into()).is_ok();
+    match is_new && earlier.works_at(Timestamp::now()) && is_good() {
+        true => Ok(()),
+        false => Err(Error::Locked(format!("this has made the key {} already, which is not shown again", earlier.id))),
+    }
+}
+
+/// Keeps a new key within what its author holds, and makes them its maker. Returns a note if that shortens its life.
+pub(super) fn bind_to_author(config: &Config, record: &mut KeyRecord, author: Author) -> Result<Option<String>, Error> {
+    let Author::Console { caller, .. } = author else { return Ok(None) };
+    let mut note = author.cap_expiry(record);
+    // The gateway knows of a rotation in the shared store that ends a key of the file.
+    if let Some(end) = caller.caller.expires.filter(|end| record.expires.is_none_or(|wanted| wanted > *end)) {
+        (record.expires, note) = (Some(end), Some(format!("the key expires at {end}, when yours does")));
+    }
+    escalation::check_key(config, record, caller).map_err(Error::Escalation)?;
+    record.earlier_makers = caller.caller.makers.rchunks(MAX_EARLIER_MAKERS).next().unwrap_or_default().into();
+    record.made_by = Some(caller.maker.clone().into());
+    Ok(note)
+}
+
+/// Records and stores, in one write, the keys that `choose` gives when it is shown those that exist. Returns the ones
+/// that were new. One that is known stays as it is, so a revoked key never comes back.
+pub(super) fn store_keys(
+    config: &Config,
+    author: Author,
+    choose: impl FnOnce(&KeyStore) -> Result<Vec<KeyRecord>, Error>,
+) -> Result<Vec<KeyRecord>, Error> {
+    let prepare = |known: &KeyStore| {
         // The gateway may not have seen the revocation yet.
         if let Author::Console { caller, .. } = author {
             let outcome = Keys::revocations_of(known).check_revocations(&caller.caller);
             outcome.map_err(|_| Error::Escalation("your credential is revoked".into()))?;
         }
+        let mut records = choose(known)?;
         let mut ids: foldhash::HashSet<_> = known.keys.iter().map(|key| Cow::from(&key.id)).collect();
         records.retain(|record| ids.insert(record.id.clone().into()));
-        let changes = records.iter().map(|key| ("apikey-created", "apikey", key.id.as_str(), json!({ "key": key })));
+        let created = records.iter().map(|key| ("apikey-created", "apikey", key.id.as_str(), json!({ "key": key })));
+        let rotated = records.iter().filter_map(|key| {
+            let old = key.replaces.as_ref()?;
+            Some(("apikey-rotated", "apikey", old.key.as_str(), json!({ "replaced_by": key.id, "ends": old.ends })))
+        });
         let unrecorded = |error| Error::Failed(format!("no key was made, because it cannot be recorded: {error}"));
-        author.record(config, changes).map_err(unrecorded)
+        author.record(config, created.chain(rotated)).map_err(unrecorded)?;
+        Ok::<_, Error>(records)
     };
     if let Some(store) = &config.cluster {
-        keep_new(&key_store(config)?)?;
+        let records = prepare(&key_store(config)?)?;
         store.publish(&Vec::from_iter(records.iter().map(LogEntry::from))).map_err(Error::Failed)?;
-    } else {
-        config.keys_file.as_ref().ok_or_else(no_key_file)?;
-        let mut report = Report::default();
-        let mut edit = KeyEdit::open(&config.local_store(), &mut report).ok_or(report)?;
-        keep_new(edit.key_store())?;
-        edit.add(&records);
-        edit.save()?;
+        return Ok(records);
     }
+    config.keys_file.as_ref().ok_or_else(no_key_file)?;
+    let mut report = Report::default();
+    let mut edit = KeyEdit::open(&config.local_store(), &mut report).ok_or(report)?;
+    let records = prepare(edit.key_store())?;
+    edit.add(&records);
+    edit.save()?;
     Ok(records)
 }
 
 /// A time from now, a date or a timestamp.
 pub(crate) fn expiry(text: &str) -> Result<Timestamp, String> {
     let at_midnight = || format!("{text}T00:00:00Z").parse().ok();
-    let from_now = || Timestamp::now().checked_add(duration(text).ok()?).ok()?.round(jiff::Unit::Millisecond).ok();
+    let from_now = || Timestamp::now().checked_add(period(text).ok()?).ok()?.round(jiff::Unit::Millisecond).ok();
     let when = text.parse().ok().or_else(at_midnight).or_else(from_now);
     when.filter(|when| *when > Timestamp::now())
         .ok_or_else(|| "write a time in the future, such as `90d`, `12h` or `2030-01-31`".into())
+}
+
+/// The same, or `never`.
+pub(super) fn key_expiry(text: &str) -> Result<Option<Timestamp>, Error> {
+    let when = (!text.trim().eq_ignore_ascii_case("never")).then(|| expiry(text)).transpose();
+    when.map_err(|cause| Error::BadRequest(format!("`--expires`: {cause}, or `never`")))
+}
+
+/// A length of time, in either case. `1M` may mean a minute or a month, and is refused.
+pub(crate) fn period(text: &str) -> Result<Duration, String> {
+    duration(text).or_else(|error| if text.contains('M') { Err(error) } else { duration(&text.to_lowercase()) })
 }
 
 impl Rights {
@@ -149,7 +210,6 @@ impl Rights {
         let api =
             (api.is_some() || roles.len() + scopes.len() > 0).then(|| pick_api(config, api.as_deref())).transpose();
         let api = api.map_err(|cause| Error::BadRequest(format!("`--api`: {cause}")))?;
-        let expires = expires.as_deref().map(expiry).transpose();
         let record = KeyRecord {
             groups,
             roles,
@@ -157,7 +217,7 @@ impl Rights {
             api: api.map(|api| api.gate.name.clone()),
             confine,
             note,
-            expires: expires.map_err(|cause| Error::BadRequest(format!("`--expires`: {cause}")))?,
+            expires: expires.as_deref().map(key_expiry).transpose()?.flatten(),
             ..KeyRecord::new(key, user)
         };
         if let Some(complaint) = record.untidy_name() {
@@ -168,7 +228,7 @@ impl Rights {
     }
 }
 
-fn warnings(record: &KeyRecord, config: &Config) -> Vec<String> {
+pub(super) fn warnings(record: &KeyRecord, config: &Config) -> Vec<String> {
     let caller = Caller::from(record.clone());
     let mut warnings = Vec::from_iter(record.confine.iter().filter_map(Filter::warning));
     let has_role = |api: &Api| api.gate.policy.principal(Some(&caller)).roles().next().is_some();

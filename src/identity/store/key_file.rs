@@ -12,7 +12,7 @@ use serde::Serialize;
 use toml_edit::{ArrayOfTables, DocumentMut, Item, TomlError, Value, value};
 
 use super::key_store::is_long_past;
-use super::{Contents, Journal, KeyHash, KeyRecord, KeyStore, LocalStore, Revocation, Revoked, this_second};
+use super::{Contents, Journal, KeyHash, KeyRecord, KeyStore, LocalStore, Replaced, Revocation, Revoked, this_second};
 use crate::engine::caller::Maker;
 use crate::source::outline::parts;
 use crate::source::toml::{Document, Table};
@@ -52,6 +52,7 @@ impl KeyRecord {
         let made_by = table.table("made_by", report).and_then(|table| Maker::read(table, report)).map(Box::new);
         let earlier = table.get("earlier_makers").map(|makers| makers.list()).unwrap_or_default();
         let earlier_makers = earlier.iter().filter_map(|item| Maker::read(item.table(report)?, report)).collect();
+        let replaces = table.table("replaces", report).and_then(|table| Replaced::read(table, report)).map(Box::new);
         let place = table.place().clone();
         table.finish(report);
         Some(Self {
@@ -68,6 +69,7 @@ impl KeyRecord {
             revoked,
             made_by,
             earlier_makers,
+            replaces,
             hash: hash?.value,
             place,
         })
@@ -80,6 +82,15 @@ impl Maker {
         let [key, token] = ["key", "token"].map(|key| table.string(key, report).map(|text| text.value));
         table.finish(report);
         Some(Self { user: user?, source: source?, key, token })
+    }
+}
+
+impl Replaced {
+    fn read(mut table: Table, report: &mut Report) -> Option<Self> {
+        let key = table.require("key", report).and_then(|item| item.string(report));
+        let ends = table.require("ends", report).and_then(|item| item.parsed(report, str::parse));
+        table.finish(report);
+        Some(Self { key: key?.value, ends: ends?.value })
     }
 }
 
@@ -201,6 +212,10 @@ impl KeyEdit {
     }
 
     pub(crate) fn add(&mut self, keys: &[KeyRecord]) {
+        // A key that is replaced must not come back if someone deletes its successor from the file.
+        for old in keys.iter().filter_map(|key| key.replaces.as_ref()) {
+            self.change_key(&old.key, |table| _ = table.insert("expires", value(old.ends.to_string())));
+        }
         for (at, some) in keys.chunks(KEYS_AT_ONCE).enumerate() {
             if at > 0 {
                 self.parts.push((0..0, None));
@@ -219,16 +234,9 @@ impl KeyEdit {
         self.journal.add(revocation.clone(), true);
         let mut is_marked = false;
         if revocation.kind == Revoked::Key {
-            let is_it =
-                |table: &&mut toml_edit::Table| table.get("id").and_then(Item::as_str) == Some(&revocation.name);
-            let key = self.key_store.keys.iter().find(|key| key.id == revocation.name);
-            let offset = key.map_or(0, |key| key.place.offset());
-            let at = self.parts.iter().position(|(part, _)| part.contains(&offset)).unwrap_or(0);
-            self.change(at, "keys", |tables| {
-                for table in tables.iter_mut().filter(is_it) {
-                    is_marked = !table.contains_key("revoked");
-                    table.entry("revoked").or_insert(value(this_second().to_string()));
-                }
+            self.change_key(&revocation.name, |table| {
+                is_marked = !table.contains_key("revoked");
+                table.entry("revoked").or_insert(value(this_second().to_string()));
             });
         }
         // The key's own `revoked` field is enough, unless `keep_made` is set here or in an earlier revocation of it.
@@ -274,6 +282,13 @@ impl KeyEdit {
     fn text_of(&self, at: usize) -> &str {
         let part = self.parts.get(at);
         part.and_then(|(part, changed)| changed.as_deref().or(self.source.text().get(part.clone()))).unwrap_or_default()
+    }
+
+    fn change_key(&mut self, id: &str, change: impl FnMut(&mut toml_edit::Table)) {
+        let is_it = |table: &&mut toml_edit::Table| table.get("id").and_then(Item::as_str) == Some(id);
+        let offset = self.key_store.keys.iter().find(|key| key.id == id).map_or(0, |key| key.place.offset());
+        let at = self.parts.iter().position(|(part, _)| part.contains(&offset)).unwrap_or(0);
+        self.change(at, "keys", |tables| tables.iter_mut().filter(is_it).for_each(change));
     }
 
     /// Changes a list of tables in one part.

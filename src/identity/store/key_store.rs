@@ -7,6 +7,7 @@ use aws_lc_rs::digest::{SHA256, digest};
 use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 
+use super::Replaced;
 use crate::engine::caller::Maker;
 use crate::engine::filter::Filter;
 use crate::source::{Place, hex, untidy};
@@ -44,9 +45,12 @@ pub(crate) struct KeyRecord {
     /// A key that a command made has none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) made_by: Option<Box<Maker>>,
-    /// The makers of its maker's key, which may be a product's and so in no list of ours.
+    /// The makers of its maker's key, which may be a product's and so in no list of ours. After a rotation, also
+    /// whoever rotated it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) earlier_makers: Vec<Maker>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) replaces: Option<Box<Replaced>>,
     #[serde(skip)]
     pub(crate) hash: KeyHash,
     #[serde(skip, default = "in_store")]
@@ -92,7 +96,7 @@ impl KeyStore {
         self.active_revocations().filter(move |one| one.kind == Revoked::User && one.kind.fold(&one.name) == user)
     }
 
-    /// Both in one, with each revoked key marked as such.
+    /// Both in one, with each revoked key marked as such, and each rotation applied.
     pub(crate) fn joined(mut self, other: Self) -> Self {
         self.revocations.extend(other.revocations);
         let of_keys = self.revocations.iter().filter(|revocation| revocation.kind == Revoked::Key);
@@ -103,6 +107,7 @@ impl KeyStore {
         let mut is_first = Vec::from_iter(self.keys.iter().map(|key| seen.insert(&key.id))).into_iter();
         self.keys.retain(|_| is_first.next() == Some(true));
         self.keys.iter_mut().for_each(|key| key.revoked = revoked.get(&key.id).copied());
+        self.apply_rotations();
         self
     }
 }
@@ -195,6 +200,7 @@ impl KeyRecord {
             revoked: None,
             made_by: None,
             earlier_makers: Vec::new(),
+            replaces: None,
             hash,
             place: Place::built_in("a new key"),
         }
@@ -208,6 +214,11 @@ impl KeyRecord {
     fn listed_names(&self) -> impl Iterator<Item = (&'static str, &String)> {
         let lists = [("group", &self.groups), ("role", &self.roles), ("scope", &self.scopes)];
         lists.into_iter().flat_map(|(kind, names)| names.iter().map(move |name| (kind, name)))
+    }
+
+    /// In seconds since 1970, and zero if it is not known.
+    pub(crate) fn created_second(&self) -> i64 {
+        self.created.map_or(0, Timestamp::as_second)
     }
 
     pub(crate) fn works_at(&self, time: Timestamp) -> bool {
