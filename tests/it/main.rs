@@ -72,6 +72,7 @@ mod reload;
 mod remote_write;
 mod review;
 mod revocations;
+mod rotation;
 mod routing;
 mod schema;
 mod signing_keys;

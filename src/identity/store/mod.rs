@@ -16,6 +16,7 @@ mod log;
 mod login;
 mod maker;
 mod rates;
+mod rotation;
 #[cfg(feature = "gateway")]
 mod sentinel;
 mod settings;
@@ -33,5 +34,6 @@ pub(crate) use local::{Contents, LocalStore, beside_audit};
 pub(crate) use log::LogEntry;
 pub(crate) use maker::revocable_names;
 pub(crate) use rates::Rates;
+pub(crate) use rotation::{Replaced, Rotations};
 pub(crate) use settings::{ClusterSettings, Login, SentinelSettings};
 pub(crate) use volume::is_ephemeral;

@@ -5,6 +5,7 @@ mod console;
 mod failover;
 mod forgetting;
 mod outages;
+mod rotation;
 mod sharing;
 
 use std::fs::File;
