@@ -61,6 +61,9 @@ struct Effective<'a> {
     name: Option<&'a str>,
     holders: Vec<Line>,
     roles: Vec<Line>,
+    /// The caller's assignments that have ended.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    ended: Vec<Line>,
     grants: Vec<Line>,
     refusals: Vec<Line>,
     restrictions: Vec<Line>,
@@ -244,6 +247,20 @@ impl<'a> Effective<'a> {
                 .roles()
                 .map(|(role, via)| Line { rule: role.name.value.clone(), from: via.to_string() })
                 .collect(),
+            ended: principal
+                .ended_assignments()
+                .map(|one| {
+                    let limits = if policy.limits_after_end(&one.role) {
+                        "; its limits hold until it is unassigned"
+                    } else {
+                        ""
+                    };
+                    Line {
+                        rule: one.role.clone(),
+                        from: format!("as {} until {} ({}){limits}", one.subject, one.end(), one.place),
+                    }
+                })
+                .collect(),
             grants: grants.chain(scopes).collect(),
             refusals: principal
                 .roles()
@@ -259,6 +276,7 @@ impl<'a> Effective<'a> {
         let mut out = io::stdout().lock();
         let sections = [
             ("Roles", &self.roles),
+            ("Ended", &self.ended),
             ("Held by", &self.holders),
             ("Grants", &self.grants),
             ("Refusals", &self.refusals),

@@ -21,8 +21,17 @@ pub(super) enum RoleEdit {
         #[command(flatten)]
         target: Target,
     },
-    /// Give a role to users or groups
-    Assign(Assignment),
+    /// Give a role to users or groups, for good or for a time. Assigning again changes the end
+    Assign {
+        #[command(flatten)]
+        assignment: Assignment,
+        /// End the assignment after this long, such as `4h` or `7d`
+        #[arg(long = "for", value_name = "DURATION", conflicts_with = "until")]
+        length: Option<String>,
+        /// End it at this time, which has an offset, as in `2030-01-31T18:00:00Z`
+        #[arg(long, value_name = "TIME")]
+        until: Option<String>,
+    },
     /// Take a role from users or groups
     Unassign(Assignment),
 }
@@ -99,19 +108,19 @@ pub(super) struct Assignment {
 
 impl RoleEdit {
     pub(super) fn run(self, global: &Global) -> Result<(), Failure> {
-        let holders = |users, groups, from| Holders { users, groups, from };
         let (Target { name, api, dry_run }, edit) = match self {
             Self::Set { target, fields } => (target, Edit::Set(fields.into_fields()?)),
             Self::Remove { target } => (target, Edit::Remove),
-            Self::Assign(Assignment { target, user, group, from }) => {
-                (target, Edit::Assign(holders(user, group, from)))
+            Self::Assign { assignment: Assignment { target, user, group, from }, length, until } => {
+                let until = Holders::end(length.as_deref(), until.as_deref()).map_err(Failure::Usage)?;
+                (target, Edit::Assign(Holders { users: user, groups: group, from, until }))
             }
             Self::Unassign(Assignment { target, user, group, from }) => {
-                (target, Edit::Unassign(holders(user, group, from)))
+                (target, Edit::Unassign(Holders { users: user, groups: group, from, until: None }))
             }
         };
         let edited = edit_role(&global.config, (api.as_deref(), &name), &edit, None, !dry_run, Author::Operator)?;
-        output::warn(&edited.warnings);
+        output::warn(&Vec::from_iter(edited.warnings.iter().chain(&edited.lockout).cloned()));
         if global.json {
             return Ok(output::json(&edited)?);
         }

@@ -65,7 +65,12 @@ fn roles(api: &Api) -> Inventory {
 
 fn assignments(api: &Api) -> Inventory {
     let assignments = api.gate.policy.definition().assignments.iter();
-    assignments.map(|assignment| (format!("{} in {}", assignment.whom(), assignment.role), String::new())).collect()
+    let mut all = Inventory::new();
+    for assignment in assignments {
+        let ends = all.entry(format!("{} in {}", assignment.whom(), assignment.role)).or_default();
+        ends.extend(assignment.until.map(|end| end.to_string()));
+    }
+    all
 }
 
 fn routes(api: &Api) -> Inventory {

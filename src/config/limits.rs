@@ -30,6 +30,7 @@ pub(super) fn check(api: &Api, product_files: &HashSet<String>, report: &mut Rep
     check_refusals(policy, product_files, report);
     check_subjects(policy, product_files, report);
     check_routes(api, report);
+    super::ending::check(policy, product_files, report);
     let granting = policy.definition().roles.iter().filter(|role| !role.grants.is_empty());
     let nearest_restrict = |role: &Role| lineage(policy, &role.name).find(|role| role.restrict.is_some());
     let binds_below: HashSet<_> = granting.filter_map(nearest_restrict).map(|role| role.name.as_str()).collect();

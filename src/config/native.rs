@@ -2,8 +2,10 @@
 
 use foldhash::HashMap;
 use indexmap::IndexMap;
+use jiff::Timestamp;
 use toml_edit::{Array, InlineTable, Item, Table, Value, value};
 
+use super::ending::outlasted;
 use crate::engine::filter::Text;
 use crate::engine::policy::{Assignment, Definition, Grant, Role, Subject, format_duration};
 
@@ -142,18 +144,20 @@ fn grant_to_toml(grants: &[Grant]) -> Option<Value> {
 }
 
 fn subjects_to_toml(assignments: &[&Assignment]) -> Table {
-    let mut by_source = IndexMap::<Option<&String>, Vec<&Subject>>::new();
-    for assignment in assignments {
-        by_source.entry(assignment.from.as_ref()).or_default().push(&assignment.subject);
+    // Beside an import that is only a warning, but in one file it would not load.
+    let void = outlasted(assignments.iter().copied());
+    let mut by_source = IndexMap::<_, Vec<&Subject>>::new();
+    for assignment in assignments.iter().filter(|one| !void.iter().any(|(timed, _)| std::ptr::eq(*timed, **one))) {
+        by_source.entry((assignment.from.as_ref(), assignment.until)).or_default().push(&assignment.subject);
     }
-    let mut table = source_to_toml(None, &by_source.shift_remove(&None).unwrap_or_default());
-    let others = by_source.iter().map(|(from, subjects)| source_to_toml(*from, subjects).into_inline_table());
+    let mut table = source_to_toml((None, None), &by_source.shift_remove(&(None, None)).unwrap_or_default());
+    let others = by_source.iter().map(|(key, subjects)| source_to_toml(*key, subjects).into_inline_table());
     table.extend(present([("holders", list(others))]));
     table
 }
 
-/// The subjects of one source of identities.
-fn source_to_toml(from: Option<&String>, subjects: &[&Subject]) -> Table {
+/// The subjects of one source of identities, with one end.
+fn source_to_toml((from, until): (Option<&String>, Option<Timestamp>), subjects: &[&Subject]) -> Table {
     let (mut users, mut groups, mut domains, mut claims) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
     for subject in subjects {
         match subject {
@@ -173,6 +177,7 @@ fn source_to_toml(from: Option<&String>, subjects: &[&Subject]) -> Table {
         ("domains", list(domains)),
         ("claims", list(claims)),
         ("everyone", flag(subjects.contains(&&Subject::Everyone))),
+        ("until", until.map(|end| value(end.to_string()))),
     ])
 }
 

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use indexmap::IndexMap;
+use jiff::Timestamp;
 
+use super::ending::parse_end;
 use super::loader::parse_each;
 use super::tenants;
 use super::typos::place_of_claims;
@@ -16,6 +18,8 @@ use crate::source::{Located, Report};
 
 /// Keys that only say who holds a role. With no others, a table assigns a role that exists instead of defining one.
 pub(crate) const SUBJECT_KEYS: [&str; 7] = ["users", "groups", "domains", "claims", "everyone", "from", "holders"];
+
+const UNTIL_HELP: &str = r#"write `holders = [{ users = ["jdoe"], until = "2030-01-31T18:00:00Z" }]`"#;
 
 /// Adds the table's policy to `definition`. A role named in `replaceable` gives way to a new one of the same name.
 pub(super) fn read(table: &mut Table, definition: &mut Definition, replaceable: &[String], report: &mut Report) {
@@ -78,11 +82,14 @@ fn read_roles(table: &mut Table, definition: &mut Definition, replaceable: &[Str
         let Some(mut table) = item.table(report) else { continue };
         let only_assigns =
             table.entries().iter().all(|(key, _)| SUBJECT_KEYS.contains(&key.as_str()) || key.value == "assigned_only");
-        read_subjects(&mut table, &name, &mut definition.assignments, report);
+        read_subjects(&mut table, &name, None, &mut definition.assignments, report);
         for item in table.get("holders").iter().flat_map(Item::list) {
-            let Some(mut more) = item.table(report) else { continue };
-            read_subjects(&mut more, &name, &mut definition.assignments, report);
-            more.finish(report);
+            read_holders(item, &name, &mut definition.assignments, report);
+        }
+        if table.entries().iter().any(|(key, _)| key.value == "until")
+            && let Some(item) = table.get("until")
+        {
+            report.error(&item.place(), "`until` belongs to some holders, and not to the role").help(UNTIL_HELP);
         }
         let role = read_role(&mut table, name, report);
         table.finish(report);
@@ -109,10 +116,27 @@ fn read_roles(table: &mut Table, definition: &mut Definition, replaceable: &[Str
     }
 }
 
-fn read_subjects(table: &mut Table, role: &str, assignments: &mut Vec<Assignment>, report: &mut Report) {
+/// An element of `holders`.
+fn read_holders(item: Item, role: &str, assignments: &mut Vec<Assignment>, report: &mut Report) {
+    let Some(mut table) = item.table(report) else { return };
+    let until = table.get("until");
+    if until.is_some() && table.entries().iter().all(|(key, _)| ["until", "from"].contains(&key.as_str())) {
+        report.error(&item.place(), "this `until` ends nothing, since no holder stands beside it").help(UNTIL_HELP);
+    }
+    read_subjects(&mut table, role, until.and_then(|item| item.parsed_time(report, parse_end)), assignments, report);
+    table.finish(report);
+}
+
+fn read_subjects(
+    table: &mut Table,
+    role: &str,
+    until: Option<Timestamp>,
+    assignments: &mut Vec<Assignment>,
+    report: &mut Report,
+) {
     let from = table.string("from", report).map(|source| source.value);
     let mut assign = |subject, place: &_| {
-        assignments.push(Assignment { from: from.clone(), ..Assignment::new(role, subject, place) })
+        assignments.push(Assignment { from: from.clone(), until, ..Assignment::new(role, subject, place) })
     };
     let user = |name: String| if name == "*" { Subject::Everyone } else { Subject::User(name) };
     for (key, subject) in [("users", user as fn(_) -> _), ("groups", Subject::Group), ("domains", Subject::Domain)] {

@@ -197,6 +197,18 @@ impl<'a> Item<'a> {
         Some(Located { value: report.take(&text.place, parse(&text))?, place: text.place })
     }
 
+    /// The same, where TOML's own form of a date or time will do for the string.
+    pub(crate) fn parsed_time<T, E: Display>(
+        &self,
+        report: &mut Report,
+        parse: impl FnOnce(&str) -> Result<T, E>,
+    ) -> Option<T> {
+        let value = self.value.get_ref();
+        let text = value.as_str().map(String::from).or_else(|| value.as_datetime().map(ToString::to_string));
+        let text = self.expect(text, "a time", report)?;
+        report.take(&self.place(), parse(&text))
+    }
+
     /// One of a fixed set of words.
     pub(crate) fn choice<T: Copy>(&self, choices: &[(&str, T)], report: &mut Report) -> Option<T> {
         let text = self.string(report)?;

@@ -3,7 +3,7 @@
 use std::sync::LazyLock;
 
 use serde_json::{Map, Value as Json};
-use toml_edit::{Array, Decor, DocumentMut, InlineTable, Item, Table, TableLike, Value};
+use toml_edit::{Array, Decor, DocumentMut, InlineTable, Item, RawString, Table, TableLike, Value};
 
 use super::did_you_mean;
 use crate::config::ADMIN_API;
@@ -18,7 +18,17 @@ pub(super) type Fields = Map<String, Json>;
 pub(super) fn read(document: &toml::Table, api: &str, role: &str) -> Option<Fields> {
     let own = document.get("apis").and_then(|apis| apis.get(api));
     let table = own.or(document.get("admin").filter(|_| api == ADMIN_API))?.get("roles")?.get(role)?;
-    serde_json::from_value(serde_json::to_value(table).ok()?).ok()
+    serde_json::from_value(to_json(table)).ok()
+}
+
+/// A time becomes text, as which the config takes it too.
+fn to_json(value: &toml::Value) -> Json {
+    match value {
+        toml::Value::Datetime(time) => time.to_string().into(),
+        toml::Value::Array(values) => values.iter().map(to_json).collect(),
+        toml::Value::Table(table) => table.iter().map(|(key, value)| (key.as_str(), to_json(value))).collect(),
+        other => serde_json::to_value(other).unwrap_or_default(),
+    }
 }
 
 /// Fails unless a role's table may have this key.
@@ -110,7 +120,27 @@ fn update(table: &mut dyn TableLike, before: &Fields, after: &Fields) -> Result<
         let mut new = to_toml(wanted).ok_or_else(|| format!("`{key}` holds a value that no config can"))?;
         match (table.get_mut(key), before.get(key), wanted) {
             (Some(Item::Value(Value::Array(list))), Some(Json::Array(old)), Json::Array(wanted)) => {
-                update_list(list, old, wanted)
+                let mut old = old.clone();
+                for (value, old) in list.iter_mut().zip(&mut old).filter(|_| key == "holders") {
+                    value
+                        .as_inline_table_mut()
+                        .map(|table| update_holders(table, old, before.get(key), wanted))
+                        .transpose()?;
+                }
+                update_list(list, &old, wanted)
+            }
+            (Some(Item::ArrayOfTables(tables)), Some(Json::Array(old)), Json::Array(wanted))
+                if key == "holders" && !wanted.is_empty() =>
+            {
+                let mut old = old.clone();
+                for (table, old) in tables.iter_mut().zip(&mut old) {
+                    update_holders(table, old, before.get(key), wanted)?;
+                }
+                let mut stays = old.iter().map(|old| wanted.contains(old));
+                tables.retain(|_| stays.next().unwrap_or(true));
+                for new in wanted.iter().filter(|json| !old.contains(json)).filter_map(to_toml) {
+                    tables.push(Item::Value(new).into_table().map_err(|_| "each of `holders` is a table")?);
+                }
             }
             (Some(Item::Value(old)), ..) => {
                 *new.decor_mut() = old.decor().clone();
@@ -122,9 +152,67 @@ fn update(table: &mut dyn TableLike, before: &Fields, after: &Fields) -> Result<
     Ok(())
 }
 
-/// The elements that stay keep their order, and every comment among them stays.
+/// An element of `holders` whose names have changed is changed in place, so that it keeps its comments. `own` is what it
+/// holds, and `before` is the whole list.
+fn update_holders(
+    table: &mut dyn TableLike,
+    own: &mut Json,
+    before: Option<&Json>,
+    wanted: &[Json],
+) -> Result<(), String> {
+    let is_alike = |other: &&Json| ["from", "until"].iter().all(|key| other.get(key) == own.get(key));
+    let before = before.and_then(Json::as_array).map(Vec::as_slice).unwrap_or_default();
+    let gone = before.iter().filter(|old| !wanted.contains(old)).filter(is_alike).count();
+    let new = wanted.iter().filter(|new| !before.contains(new)).find(is_alike);
+    let new = new.filter(|_| gone == 1 && !wanted.contains(own));
+    if let Some((new, old)) = new.and_then(Json::as_object).zip(own.as_object()) {
+        old.keys().filter(|key| !new.contains_key(*key)).for_each(|key| drop(table.remove(key)));
+        update(table, old, new)?;
+        *own = new.clone().into();
+    }
+    Ok(())
+}
+
+fn text(raw: Option<&RawString>) -> String {
+    raw.and_then(RawString::as_str).unwrap_or_default().to_owned()
+}
+
+/// Takes out the comments of the elements that go: the one that ends a line on which nothing stays, and those directly
+/// above that line, unless they also head the next.
+fn drop_comments(list: &mut Array, stays: &[bool]) {
+    // What stands before each comma, and after it. The last element may have no comma.
+    let mut suffixes = Vec::from_iter(list.iter().map(|value| text(value.decor().suffix())));
+    let mut prefixes = Vec::from_iter(list.iter().map(|value| text(value.decor().prefix())));
+    prefixes.push(text(Some(list.trailing())));
+    let (mut line_start, mut line_stays) = (0, false);
+    for (at, (suffix, stays_itself)) in suffixes.iter_mut().zip(stays).enumerate() {
+        line_stays |= stays_itself;
+        let after = if suffix.contains('\n') { Some(suffix) } else { prefixes.get_mut(at + 1) };
+        let Some((line_end, after)) = after.and_then(|after| Some((after.find(['\r', '\n'])?, after))) else {
+            continue;
+        };
+        if !line_stays {
+            after.replace_range(..line_end, "");
+            let heads_next = at + 1 < stays.len() && after.matches('\n').count() == 1;
+            if let Some(above) = prefixes.get_mut(line_start).filter(|_| !heads_next) {
+                let mut lines = Vec::from_iter(above.split_inclusive('\n'));
+                let indent = lines.pop_if(|last| !last.ends_with('\n')).unwrap_or_default();
+                // The first line is the end of the one before.
+                while lines.len() > 1 && lines.pop_if(|line| line.contains('#')).is_some() {}
+                *above = lines.concat() + indent;
+            }
+        }
+        (line_start, line_stays) = (at + 1, false);
+    }
+    list.set_trailing(prefixes.pop().unwrap_or_default());
+    for (value, (prefix, suffix)) in list.iter_mut().zip(prefixes.into_iter().zip(suffixes)) {
+        *value.decor_mut() = Decor::new(prefix, suffix);
+    }
+}
+
+/// The elements that stay keep their order and their comments.
 fn update_list(list: &mut Array, old: &[Json], wanted: &[Json]) {
-    let text = |raw: Option<&toml_edit::RawString>| raw.and_then(|raw| raw.as_str()).unwrap_or_default().to_owned();
+    drop_comments(list, &Vec::from_iter(old.iter().map(|json| wanted.contains(json))));
     let indent =
         list.iter().filter_map(|value| Some(text(value.decor().prefix()).rsplit_once('\n')?.1.to_owned())).last();
     // What stands between two elements, or before the bracket, waits here for the next that is written.

@@ -1,5 +1,6 @@
 //! Changes a role in the config file.
 
+use std::cell::LazyCell;
 use std::fs;
 use std::path::Path;
 
@@ -7,12 +8,14 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::document::{self, Fields};
-use super::{Author, Error, Holders, did_you_mean, escalation, keys, typos};
+use super::escalation::RoleChange;
+use super::holders::Assignment;
+use super::{Author, Error, Holders, did_you_mean, keys, lockout, typos};
 use crate::admin::review::{ChangeKind, Difference, diff, pick_api};
 use crate::config::{Api, Config, SUBJECT_KEYS, role_to_toml};
 use crate::engine::policy::Role;
 use crate::source::outline::Abridged;
-use crate::source::{Files, hex, lock_beside, styled_like, untidy, why_read_only, write_atomically};
+use crate::source::{Files, Located, hex, lock_beside, styled_like, untidy, why_read_only, write_atomically};
 
 /// A record lists this many of a change's effects.
 const MAX_RECORDED: usize = 200;
@@ -33,7 +36,9 @@ pub(crate) struct RoleView {
     pub(crate) name: String,
     /// In the keys of the config. It has only those holders that the config itself names.
     pub(crate) role: Fields,
+    /// In words, with those who hold it as the default or guest role.
     pub(crate) holders: Vec<String>,
+    pub(crate) assignments: Vec<Assignment>,
     pub(crate) defined: String,
     /// Why its definition cannot be changed here.
     pub(crate) locked: Option<String>,
@@ -46,8 +51,10 @@ pub(crate) struct Edited {
     /// Whether the file differs, which it may without any effect.
     pub(crate) changed: bool,
     pub(crate) differences: Vec<Difference>,
-    /// Those of `check` that the edit brings.
+    /// Those of `check` that the edit brings, and what it does to the end of an assignment.
     pub(crate) warnings: Vec<String>,
+    /// Set if the edit takes the administration of the console from its author, or from the last who had it.
+    pub(crate) lockout: Option<String>,
     /// The role's version from now on.
     pub(crate) version: String,
 }
@@ -70,6 +77,10 @@ impl RoleView {
         let mut holders = foldhash::HashMap::<_, Vec<_>>::default();
         let assignments = api.gate.policy.all_assignments().filter(|(role, ..)| is_wanted(role));
         assignments.for_each(|(role, subject, _)| holders.entry(role).or_default().push(subject));
+        let (mut assignments, now) = (foldhash::HashMap::<_, Vec<_>>::default(), api.gate.policy.now());
+        for one in api.gate.policy.definition().assignments.iter().filter(|one| is_wanted(&one.role)) {
+            assignments.entry(one.role.as_str()).or_default().push(Assignment::new(one, now));
+        }
         let view = |role: &Role| {
             let own = document::read(&document, &api.gate.name, &role.name).unwrap_or_default();
             let as_toml = || toml_edit::DocumentMut::from(role_to_toml(role)).to_string().parse::<toml::Table>().ok();
@@ -83,6 +94,7 @@ impl RoleView {
                 name: role.name.value.clone(),
                 role: fields,
                 holders: holders.remove(role.name.as_str()).unwrap_or_default(),
+                assignments: assignments.remove(role.name.as_str()).unwrap_or_default(),
                 defined: role.name.place.to_string(),
                 locked: role_lock(config, api, role).or_else(|| lock.clone()),
                 version: hex(digest.as_ref().get(..8).unwrap_or_default()),
@@ -116,10 +128,16 @@ pub(crate) fn edit_role(
     let text = document::write(old.source.text(), &api.gate.name, name, fields.as_ref()).map_err(Error::BadRequest)?;
     let text = styled_like(&bytes, text);
     // First, so that its loads are not in memory beside the next.
-    let warnings = typos::new_warnings(path, &text);
-    let (new, report) = Config::review_draft(path, Files::proposing(path, text.clone()))?;
+    let mut warnings = typos::new_warnings(path, &text);
+    let (new, report) = Config::review_draft(path, Files::proposing(path, text.clone())).map_err(|report| {
+        why_needed(api, name).filter(|_| matches!(edit, Edit::Remove)).map_or_else(|| report.into(), Error::Locked)
+    })?;
     let new_api = pick_api(&new, Some(&api.gate.name)).map_err(Error::BadRequest)?;
     typos::check_new_names(api, new_api, name)?;
+    if let Edit::Assign(holders) = edit {
+        holders.check_ends(new_api, name)?;
+        warnings.extend(holders.warnings(api, new_api, name));
+    }
     if report.has_errors() {
         return Err(report.into());
     }
@@ -127,18 +145,21 @@ pub(crate) fn edit_role(
         holders.check_held(api, name)?;
         holders.check_gone(new_api, name)?;
     }
+    let key_store = keys::key_store(&old).or_else(|_| keys::file_key_store(&old))?;
+    let differences = LazyCell::new(|| diff((&old, &key_store), (&new, &key_store)));
     if let Author::Console { caller, .. } = author {
-        let takes_away = view.is_some() && !matches!(edit, Edit::Assign(_));
-        escalation::check_role(api, new_api, name, takes_away, caller).map_err(Error::Escalation)?;
+        let change = RoleChange { old: api, new: new_api, name, only_assigns: matches!(edit, Edit::Assign(_)) };
+        let widens = || differences.iter().any(|difference| difference.change != ChangeKind::Loss);
+        change.check(caller, widens).map_err(Error::Escalation)?;
     }
 
     let after = RoleView::of(&new, new_api, name);
     let [before, now] = [&view, &after].map(|view| view.as_ref().map(|view| &view.role));
-    let key_store = keys::key_store(&old).or_else(|_| keys::file_key_store(&old))?;
     let edited = Edited {
         changed: before != now,
         warnings,
-        differences: diff((&old, &key_store), (&new, &key_store)),
+        lockout: lockout::warning([api, new_api], &key_store, author),
+        differences: differences.clone(),
         version: after.as_ref().map_or(RoleView::ABSENT, |view| &view.version).into(),
     };
     if !saves || !edited.changed {
@@ -166,6 +187,22 @@ pub(crate) fn edit_role(
         let _ = author.record(&old, [("role-change-failed", "role", name, json!({ "api": api.gate.name }))]);
         Error::Failed(format!("cannot write `{}`: {error}", path.display()))
     })
+}
+
+/// Why the config would not load without this role.
+fn why_needed(api: &Api, name: &str) -> Option<String> {
+    let definition = api.gate.policy.definition();
+    let is_it = |role: &Option<Located<String>>| role.as_ref().is_some_and(|role| role.value == name);
+    let children = definition.roles.iter().filter(|role| is_it(&role.parent));
+    let children = Vec::from_iter(children.map(|role| format!("`{}`", role.name.value)));
+    let cause = match children.as_slice() {
+        [] if is_it(&definition.default_role) => "it is the API's `default_role`; change that in the file first".into(),
+        [] if is_it(&definition.guest_role) => "it is the API's `guest_role`; change that in the file first".into(),
+        [] => return None,
+        [child] => format!("{child} inherits from it; give that role another parent first"),
+        _ => format!("{} inherit from it; give those roles another parent first", children.join(", ")),
+    };
+    Some(format!("the role `{name}` cannot be removed, since {cause}"))
 }
 
 /// A pack's role that is not protected gives way to one of the same name in the config. An imported one does not.

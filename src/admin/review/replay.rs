@@ -178,7 +178,7 @@ fn compare(
     if is_guarded && caller.is_some_and(lacks_a_claim) {
         return Err("this config reads a claim that was not recorded");
     }
-    let principal = policy.principal(caller);
+    let principal = policy.principal_at(caller, record.time);
     let unrecorded_steps =
         request.route().map(|route| history.unrecorded(record, api, route, caller)).unwrap_or_default();
     let resolved = asked.findings(request);

@@ -132,7 +132,7 @@ impl<'c> Usage<'c> {
         }
         let pattern = &route.pattern.value;
         let caller = asked.caller.as_ref().as_ref()?.as_ref();
-        let principal = api.gate.policy.principal(caller);
+        let principal = api.gate.policy.principal_at(caller, record.time);
         let mut needed =
             needed(request, asked.findings(request), &principal).ok_or_else(|| format!("`{pattern}` is closed"))?;
         for (permission, resource, parent) in &needed {

@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use jiff::Timestamp;
+
 use super::{TenantDenial, TenantHeader};
 use crate::engine::filter::{Filter, RowFilter};
 use crate::engine::policy::{Basis, Denied, HiddenField, Role};
@@ -35,6 +37,8 @@ pub(crate) enum Denial<'a> {
     NoObjects,
     /// The route would give the caller an upstream credential that is free of this role's limits.
     WouldEscape(&'a Role),
+    /// The same, where the caller holds the role only until then.
+    WouldOutlast(&'a Role, Timestamp),
     /// The role hides a field, and the route has no handler that enforces that.
     WouldShow(&'a Role, &'a HiddenField),
 }
@@ -65,6 +69,9 @@ impl Denial<'_> {
                 "your access is limited to some objects, and this route cannot enforce that limit".into()
             }
             Self::WouldEscape(_) => "your access is limited, so you cannot manage this API's own credentials".into(),
+            Self::WouldOutlast(_, end) => {
+                format!("some of your access ends at {end}, so you cannot manage this API's own credentials")
+            }
             Self::WouldShow(..) => "some fields are hidden from you, and this route cannot enforce that".into(),
         }
     }
@@ -101,6 +108,11 @@ impl fmt::Display for Denial<'_> {
                 f,
                 "the route handles the upstream's own credentials, which would be free of the limits of role `{}` ({})",
                 role.name.value, role.name.place
+            ),
+            Self::WouldOutlast(role, end) => write!(
+                f,
+                "the route handles the upstream's own credentials, which would outlast role `{}`, held until {end}",
+                role.name.value
             ),
             Self::WouldShow(role, HiddenField { path, .. }) => {
                 write!(

@@ -114,6 +114,11 @@ pub(crate) fn decide<'a>(
     {
         return Err(Denial::WouldEscape(role));
     }
+    if route.options.credentials
+        && let Some((role, end)) = principal.ending_role()
+    {
+        return Err(Denial::WouldOutlast(role, end));
+    }
     if let Some((role, field)) = principal.hidden_fields().next()
         && !route.options.restriction.unneeded
         && !route.options.handler.is_some_and(|handler| handler.hides_fields)

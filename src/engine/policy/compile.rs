@@ -3,8 +3,10 @@
 use std::borrow::Cow;
 
 use foldhash::{HashMap, HashSet};
+use jiff::Timestamp;
 use smallvec::SmallVec;
 
+use super::ending::Ends;
 use super::subjects::{Entry, Subjects};
 use super::tenant::TenantFilters;
 use super::{Definition, Grant, Role, Subject, permission};
@@ -39,10 +41,12 @@ pub(crate) struct Policy {
     claims_read: Vec<ClaimPath>,
     /// Present if the API has tenants.
     pub(super) tenant_filters: Option<TenantFilters>,
+    /// Present if some assignment ends.
+    pub(super) ends: Option<Ends>,
 }
 
 /// What the policy needs to know of the API around it.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(crate) struct Context {
     pub(crate) sources: Sources,
     /// The API has a pack or an import.
@@ -51,6 +55,8 @@ pub(crate) struct Context {
     pub(crate) needed: Vec<String>,
     /// Where the API's `tenant_header` is set, if it has one.
     pub(crate) tenant_header: Option<Place>,
+    /// Tells the time. It is asked only if some assignment ends.
+    pub(crate) clock: fn() -> Timestamp,
 }
 
 /// An API's sources of identities, by their names.
@@ -119,7 +125,7 @@ impl Policy {
                 (None, Subject::Everyone) => &mut any_subjects,
                 (None, _) => &mut own_subjects,
             };
-            subjects.insert(&assignment.subject, Entry { assignment: at, role }, definition.loose_names);
+            subjects.insert(assignment, Entry { assignment: at, role }, &definition);
         }
         link_parents(&definition.roles, &mut indexes, report);
 
@@ -132,7 +138,7 @@ impl Policy {
             context.is_of_product || context.tenant_header.is_some() || definition.roles.iter().any(Role::limits);
         let limiting_roles =
             indexes.iter().enumerate().filter(|(_, index)| index.has_limits).map(|(at, _)| at).collect();
-        let policy = Self {
+        let mut policy = Self {
             definition,
             limiting_roles,
             indexes,
@@ -148,8 +154,11 @@ impl Policy {
             known,
             claims_read,
             tenant_filters: None,
+            ends: None,
         };
-        Self { tenant_filters: context.tenant_header.map(|place| TenantFilters::new(&policy, &place)), ..policy }
+        policy.tenant_filters = context.tenant_header.map(|place| TenantFilters::new(&policy, &place));
+        policy.ends = Ends::new(&policy, context.clock);
+        policy
     }
 
     pub(crate) fn has_tenants(&self) -> bool {

@@ -5,6 +5,10 @@
 //! as held would hand out its grants, and counting it as not held would let the caller shed its refusals and limits by
 //! losing a claim. So it is kept apart: its grants do not count, and its refusals and limits do.
 
+use std::cmp::Reverse;
+
+use jiff::Timestamp;
+
 use super::uncertainty::Uncertainty;
 use super::{Assignment, NamedConfine, Policy, Role};
 
@@ -14,6 +18,8 @@ pub(super) struct EffectiveRoles<'a> {
     pub(super) indeterminate: Vec<(EffectiveRole<'a>, Uncertainty)>,
     /// The indeterminate roles that would replace the default role, if they are the only reason that it is not held.
     pub(super) may_replace_default: Vec<EffectiveRole<'a>>,
+    /// When the next of the caller's assignments ends.
+    pub(super) next_end: Option<Timestamp>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -32,6 +38,8 @@ pub(super) struct EffectiveRole<'a> {
     pub(super) is_default: bool,
     /// It comes from an assignment that names the caller's source in `from`.
     pub(super) is_from_source: bool,
+    /// When that assignment ends.
+    pub(super) until: Option<&'a Timestamp>,
 }
 
 /// How a caller got a role.
@@ -75,9 +83,14 @@ impl<'a> EffectiveRoles<'a> {
         if uncertainty.is_none() {
             for (entry, cause) in self.indeterminate.iter().filter(|(entry, _)| !matches!(entry.via, Via::ParentOf(_)))
             {
+                let cause = match *cause {
+                    Uncertainty::Ended(_) if policy.includes_default(entry.at) => continue,
+                    Uncertainty::Ended(end) => Uncertainty::ReplacedUntil(end),
+                    cause => cause,
+                };
                 if policy.chain(entry.at, entry.via).any(|entry| !entry.role.keeps_default) {
                     self.may_replace_default.push(*entry);
-                    uncertainty.get_or_insert(*cause);
+                    uncertainty.get_or_insert(cause);
                 }
             }
         }
@@ -97,11 +110,12 @@ impl<'a> EffectiveRoles<'a> {
         self.may_replace_default.clear();
     }
 
-    /// A role that the caller got several times stays once for each set of filters, as the entry that grants most.
+    /// A role that the caller got several times stays once for each set of filters, as the entry that grants most
+    /// and longest.
     pub(super) fn sorted(mut self) -> Self {
-        self.held.sort_by_key(|entry| (entry.key(), entry.is_default, !entry.is_from_source));
+        self.held.sort_by_key(|entry| (entry.key(), entry.is_default, !entry.is_from_source, entry.until.map(Reverse)));
         self.held.dedup_by_key(|entry| entry.key());
-        self.indeterminate.sort_by_key(|(entry, _)| (entry.key(), entry.is_default));
+        self.indeterminate.sort_by_key(|(entry, _)| (entry.key(), entry.is_default, entry.until.map(Reverse)));
         self.indeterminate.dedup_by_key(|(entry, _)| (entry.key(), entry.is_default));
         self
     }
@@ -132,13 +146,14 @@ impl Policy {
     pub(super) fn chain<'a>(&'a self, role: usize, via: Via<'a>) -> impl Iterator<Item = EffectiveRole<'a>> + use<'a> {
         let is_default = matches!(via, Via::Default);
         let is_from_source = matches!(via, Via::Asked | Via::Assignment(Assignment { from: Some(_), .. }));
+        let until = if let Via::Assignment(assignment) = via { assignment.until.as_ref() } else { None };
         let bound_by = self.indexes.get(role).and_then(|index| index.bound_by);
         let link = move |at: usize, inherited: Option<usize>, inherited_tenant: Option<usize>, via| {
             let role = self.definition().roles.get(at)?;
             let restricted_by = role.restrict.as_ref().map(|_| at).or(inherited);
             let has_own = role.tenant.is_some() && !(role.has_any_tenant() && inherited_tenant.is_some());
             let tenant_by = if has_own { Some(at) } else { inherited_tenant };
-            Some(EffectiveRole { at, role, restricted_by, tenant_by, bound_by, via, is_default, is_from_source })
+            Some(EffectiveRole { at, role, restricted_by, tenant_by, bound_by, via, is_default, is_from_source, until })
         };
         let first = self.indexes.get(role).and_then(|index| link(role, index.restricted_by, index.tenant_by, via));
         std::iter::successors(first, move |child| {

@@ -5,6 +5,8 @@
 
 mod compile;
 mod effective_roles;
+mod ending;
+mod implication;
 mod model;
 mod permission;
 mod principal;

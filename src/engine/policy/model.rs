@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use indexmap::IndexMap;
+use jiff::Timestamp;
 
 use super::{Rate, Resources, covers};
 use crate::engine::filter::{ClaimPath, Columns, Filter, Text};
@@ -137,6 +138,8 @@ pub(crate) struct Assignment {
     pub(crate) subject: Subject,
     /// The source of identities whose names are meant. With `None`, those that the API counts as its own.
     pub(crate) from: Option<String>,
+    /// The first instant at which it no longer applies.
+    pub(crate) until: Option<Timestamp>,
     pub(crate) place: Place,
 }
 
@@ -311,7 +314,16 @@ impl Grant {
 
 impl Assignment {
     pub(crate) fn new(role: &str, subject: Subject, place: &Place) -> Self {
-        Self { role: role.into(), subject, from: None, place: place.clone() }
+        Self { role: role.into(), subject, from: None, until: None, place: place.clone() }
+    }
+
+    /// [`Self::until`], in a form that can be compared: one with no end outlasts all others.
+    pub(crate) fn end(&self) -> Timestamp {
+        self.until.unwrap_or(Timestamp::MAX)
+    }
+
+    pub(crate) fn has_ended(&self, now: Timestamp) -> bool {
+        self.until.is_some_and(|until| until <= now)
     }
 }
 

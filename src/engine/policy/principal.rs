@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::time::Duration;
 
+use jiff::Timestamp;
 use smallvec::SmallVec;
 
 use super::effective_roles::{EffectiveRole, EffectiveRoles, Via};
@@ -22,24 +23,29 @@ pub(crate) struct Principal<'a> {
     policy: &'a Policy,
     resolved: Option<ResolvedCaller<'a>>,
     pub(super) roles: EffectiveRoles<'a>,
+    time: Timestamp,
 }
 
 impl Policy {
     /// `None` is a caller with no credential.
     pub(crate) fn principal<'a>(&'a self, caller: Option<&'a Caller>) -> Principal<'a> {
+        self.principal_at(caller, self.now())
+    }
+
+    /// The same, with the assignments that have not ended by `time`.
+    pub(crate) fn principal_at<'a>(&'a self, caller: Option<&'a Caller>, time: Timestamp) -> Principal<'a> {
         let Some(caller) = caller else {
             let mut roles = EffectiveRoles::default();
             self.guest_role.into_iter().for_each(|role| roles.add(self, role, Via::Guest, None));
-            return Principal { policy: self, resolved: None, roles };
+            return Principal { policy: self, resolved: None, roles, time };
         };
-        let (resolved, roles) = ResolvedCaller::new(self, caller);
-        Principal { policy: self, resolved: Some(resolved), roles }
+        let (resolved, roles) = ResolvedCaller::new(self, caller, time);
+        Principal { policy: self, resolved: Some(resolved), roles, time }
     }
 
     /// A principal with just this role and its ancestors, for a review. `caller` only fills in placeholders.
     pub(crate) fn principal_of<'a>(&'a self, role: &Role, caller: Option<&'a Caller>) -> Principal<'a> {
-        let resolved = caller.map(|caller| ResolvedCaller::new(self, caller).0);
-        Principal { policy: self, resolved, roles: EffectiveRoles::default() }.with(role)
+        Principal { roles: EffectiveRoles::default(), ..self.principal(caller) }.with(role)
     }
 
     /// A role for which [`Principal::narrowed_by`] could be true of some caller. All roles are added as indeterminate,
@@ -47,7 +53,7 @@ impl Policy {
     pub(crate) fn narrowing_role(&self) -> Option<&Role> {
         let (mut roles, cause) = (EffectiveRoles::default(), Uncertainty::Unknown(Attribute::Roles, Gap::Missing));
         (0..self.definition().roles.len()).for_each(|role| roles.add(self, role, Via::Asked, Some(cause)));
-        Principal { policy: self, resolved: None, roles }.narrowed_by()
+        Principal { policy: self, resolved: None, roles, time: self.now() }.narrowed_by()
     }
 }
 
@@ -104,45 +110,6 @@ impl<'a> Principal<'a> {
             *usable_names = names.into();
         }
         answer
-    }
-
-    /// Those of [`Self::satisfiers`] for which the caller has what `counts_with` wants. With none of that, all.
-    pub(super) fn usable_names(&self, permission: &str, lineage: Option<&Lineage>) -> Cow<'a, [String]> {
-        let (names, rules) = (self.satisfiers(permission), &self.policy.definition().counts_with);
-        let has = |other: &String| self.ask_by_name(other, lineage).is_ok();
-        // A client that leaves a scope out must not pass for one who has none of that.
-        let may_have = |other: &String| {
-            let grants = |entry: &EffectiveRole| !self.policy.grants(entry.at, std::slice::from_ref(other)).is_empty();
-            has(other) || (self.is_narrowed_by_scopes() && self.roles.held.iter().any(grants))
-        };
-        let counts = |name: &String| {
-            let mut needed = rules.iter().filter(|(family, _)| covers(family, name)).flat_map(|(_, needed)| needed);
-            needed.all(has)
-        };
-        if names.iter().all(counts) || !rules.values().flatten().any(may_have) {
-            names
-        } else {
-            names.iter().filter(|name| counts(name)).cloned().collect()
-        }
-    }
-
-    /// The permission itself, then each that implies it for this caller.
-    pub(super) fn satisfiers(&self, permission: &str) -> Cow<'a, [String]> {
-        if self.is_not_implied(permission) {
-            vec![permission.into()].into()
-        } else {
-            self.policy.satisfiers(permission)
-        }
-    }
-
-    /// Whether `implied_unless` applies. An indeterminate role counts, unless it would bring the permission itself.
-    pub(crate) fn is_not_implied(&self, permission: &str) -> bool {
-        let Some(others) = self.policy.definition().implied_unless.get(permission) else { return false };
-        let has_other = |entry: &EffectiveRole| !self.policy.grants(entry.at, others).is_empty();
-        let lacks_it = |entry: &EffectiveRole| self.policy.grants(entry.at, &[permission.into()]).is_empty();
-        self.roles.held.iter().any(has_other)
-            || self.roles.indeterminate.iter().any(|(entry, _)| has_other(entry) && lacks_it(entry))
-            || (self.scope_use().grants() && self.scopes().iter().any(|scope| others.contains(scope)))
     }
 
     /// Refusals come first, then scopes that limit, then the roles' grants, and last scopes that grant. `names` are the
@@ -394,25 +361,35 @@ impl<'a> Principal<'a> {
     /// A held or indeterminate role with limits that a credential made at the upstream would not carry: it refuses
     /// something, hides fields, limits durations, or grants in part what no held role grants in full.
     pub(crate) fn narrowed_by(&self) -> Option<&'a Role> {
-        let is_full = |entry: &EffectiveRole<'a>, grant: &Grant| {
-            grant.within.is_none()
-                && self.restrict(entry).is_none_or(|filter| filter.value == Filter::EVERYTHING)
-                && !self.is_bound(entry, grant)
-        };
-        let holds_in_full = |name: &str| {
-            let names = if name.contains('*') { vec![name.into()].into() } else { self.policy.satisfiers(name) };
-            let covers_all = |grant: &Grant| names.iter().any(|name| covers(&grant.permission, name));
-            self.roles.held.iter().any(|entry| {
-                self.policy.grants(entry.at, &names).iter().any(|grant| is_full(entry, grant) && covers_all(grant))
-            })
-        };
         let narrows = |entry: &&EffectiveRole<'a>| {
             !entry.role.refusals.is_empty()
                 || (!entry.role.hidden.is_empty() && !self.is_unrestricted())
                 || (entry.role.max_duration.is_some() && self.max_duration().is_some())
-                || entry.role.grants.iter().any(|grant| !is_full(entry, grant) && !holds_in_full(&grant.permission))
+                || entry.role.grants.iter().any(|grant| {
+                    !self.is_full(entry, grant) && !self.grant_in_full(self.roles.held.iter(), &grant.permission)
+                })
         };
         self.roles.possible().find(narrows).map(|entry| entry.role)
+    }
+
+    /// Whether a grant holds on every resource and object.
+    fn is_full(&self, entry: &EffectiveRole<'a>, grant: &Grant) -> bool {
+        grant.within.is_none()
+            && self.restrict(entry).is_none_or(|filter| filter.value == Filter::EVERYTHING)
+            && !self.is_bound(entry, grant)
+    }
+
+    /// Whether one of these roles has a full grant of a permission, or of all that a pattern matches.
+    pub(super) fn grant_in_full<'h>(
+        &'h self,
+        mut roles: impl Iterator<Item = &'h EffectiveRole<'a>>,
+        name: &str,
+    ) -> bool {
+        let names = if name.contains('*') { vec![name.into()].into() } else { self.policy.satisfiers(name) };
+        let covers_all = |grant: &Grant| names.iter().any(|name| covers(&grant.permission, name));
+        roles.any(|entry| {
+            self.policy.grants(entry.at, &names).iter().any(|grant| self.is_full(entry, grant) && covers_all(grant))
+        })
     }
 
     /// The roles held, ancestors included, each once.
@@ -457,6 +434,11 @@ impl<'a> Principal<'a> {
         names.sort_unstable();
         names.dedup();
         names
+    }
+
+    /// The time for which [`Policy::principal_at`] gives these roles again.
+    pub(crate) fn time(&self) -> Timestamp {
+        self.time
     }
 
     pub(crate) fn policy(&self) -> &'a Policy {
@@ -504,11 +486,11 @@ impl<'a> Principal<'a> {
         Bindings { resolved: self.resolved.as_ref(), is_from_source }
     }
 
-    fn scope_use(&self) -> ScopeUse {
+    pub(super) fn scope_use(&self) -> ScopeUse {
         self.resolved.as_ref().map(|resolved| resolved.scope_use).unwrap_or_default()
     }
 
-    fn scopes(&self) -> &'a [String] {
+    pub(super) fn scopes(&self) -> &'a [String] {
         self.caller().map_or(&[], |caller| &caller.scopes)
     }
 
@@ -520,7 +502,7 @@ impl<'a> Principal<'a> {
             && self.roles.possible().any(|entry| entry.is_default)
     }
 
-    fn restrict(&self, entry: &EffectiveRole) -> Option<&'a Located<Filter>> {
+    pub(super) fn restrict(&self, entry: &EffectiveRole) -> Option<&'a Located<Filter>> {
         match &self.policy.tenant_filters {
             Some(filters) => Some(filters.of(entry)),
             None => self.policy.definition().roles.get(entry.restricted_by?)?.restrict.as_ref(),

@@ -6,6 +6,7 @@
 
 use std::borrow::Cow;
 
+use jiff::Timestamp;
 use serde_json::Value;
 
 use super::effective_roles::{EffectiveRoles, Via};
@@ -49,7 +50,7 @@ enum Match {
 }
 
 impl<'a> ResolvedCaller<'a> {
-    pub(super) fn new(policy: &'a Policy, caller: &'a Caller) -> (Self, EffectiveRoles<'a>) {
+    pub(super) fn new(policy: &'a Policy, caller: &'a Caller, now: Timestamp) -> (Self, EffectiveRoles<'a>) {
         let is_foreign = !policy.owns(&caller.source);
         let has_public_token = caller.is_token()
             && policy.is_public_source(&caller.source, caller.is_workload || names_workload(&caller.user));
@@ -63,7 +64,7 @@ impl<'a> ResolvedCaller<'a> {
             unchecked_list: None,
         };
         let mut roles = EffectiveRoles::default();
-        resolved.add_assigned(policy, &mut roles);
+        resolved.add_assigned(policy, &mut roles, now);
         resolved.add_listed(policy, &mut roles);
         resolved.add_default(policy, &mut roles);
         let exclusion = resolved.exclusion(policy).filter(|_| caller.is_token());
@@ -93,7 +94,7 @@ impl<'a> ResolvedCaller<'a> {
         self.namespace.map_or(name.into(), |source| format!("{source}/{name}").into())
     }
 
-    fn add_assigned(&self, policy: &'a Policy, roles: &mut EffectiveRoles<'a>) {
+    fn add_assigned(&self, policy: &'a Policy, roles: &mut EffectiveRoles<'a>, now: Timestamp) {
         let (caller, definition) = (self.caller, policy.definition());
         let with_assignment = |entry: &Entry| Some((entry.role, definition.assignments.get(entry.assignment)?));
         let unknown_groups = caller.unknown.groups.map(|gap| Uncertainty::Unknown(Attribute::Groups, gap));
@@ -108,8 +109,8 @@ impl<'a> ResolvedCaller<'a> {
             let candidates = subjects.candidates(&caller.user, &caller.groups, domains, definition.loose_names);
             for (role, assignment) in candidates.filter_map(with_assignment) {
                 match self.match_subject(assignment) {
-                    Match::Yes => roles.add(policy, role, Via::Assignment(assignment), None),
-                    Match::Indeterminate(cause) => roles.add(policy, role, Via::Assignment(assignment), Some(cause)),
+                    Match::Yes => roles.assign(policy, role, assignment, None, now),
+                    Match::Indeterminate(cause) => roles.assign(policy, role, assignment, Some(cause), now),
                     Match::No => {}
                 }
             }
@@ -117,7 +118,7 @@ impl<'a> ResolvedCaller<'a> {
             for (by_role, cause) in [(&subjects.any_group, unknown_groups), (&subjects.any_domain, unknown_domain)] {
                 let entries = affected(policy, cause).filter_map(|role| by_role.get(&role));
                 for (role, assignment) in entries.filter_map(with_assignment) {
-                    roles.add(policy, role, Via::Assignment(assignment), cause);
+                    roles.assign(policy, role, assignment, cause, now);
                 }
             }
         }

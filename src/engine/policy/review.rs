@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use jiff::Timestamp;
+
 use super::verdict::{Denied, Granted};
 use super::{Assignment, Grant, Policy, Principal, Question, Role, Via};
 use crate::engine::filter::Text;
@@ -94,12 +96,12 @@ impl<'a> Principal<'a> {
 impl Policy {
     /// Each assignment as its role, its subject and where it is written. The default and guest roles count as assigned.
     pub(crate) fn all_assignments(&self) -> impl Iterator<Item = (&str, String, &Place)> {
-        let definition = self.definition();
+        let (definition, now) = (self.definition(), self.now());
         let special = [(&definition.default_role, "tokens with no other role"), (&definition.guest_role, "guests")];
         let special = special
             .into_iter()
             .filter_map(|(role, subject)| role.as_ref().map(|role| (role.as_str(), subject.into(), &role.place)));
-        definition.assignments.iter().map(|one| (one.role.as_str(), one.whom(), &one.place)).chain(special)
+        definition.assignments.iter().map(move |one| (one.role.as_str(), one.described(now), &one.place)).chain(special)
     }
 
     /// A role and its ancestors, nearest first.
@@ -113,6 +115,15 @@ impl Assignment {
     /// The subject, with its source if that is not the API's own.
     pub(crate) fn whom(&self) -> String {
         self.from.as_ref().map_or_else(|| self.subject.to_string(), |source| format!("{} of {source}", self.subject))
+    }
+
+    /// The same, with its end.
+    fn described(&self, now: Timestamp) -> String {
+        match self.until {
+            Some(end) if self.has_ended(now) => format!("{} (ended {end})", self.whom()),
+            Some(end) => format!("{} until {end}", self.whom()),
+            None => self.whom(),
+        }
     }
 }
 
@@ -144,6 +155,9 @@ impl fmt::Display for Grant {
 impl fmt::Display for Via<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
+            Self::Assignment(Assignment { subject, until: Some(end), place, .. }) => {
+                write!(f, "as {subject} until {end} ({place})")
+            }
             Self::Assignment(assignment) => write!(f, "as {} ({})", assignment.subject, assignment.place),
             Self::Credential => f.write_str("listed in the credential"),
             Self::ParentOf(child) => write!(f, "as the parent of `{}`", child.name.value),

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use foldhash::HashMap;
 use smallvec::SmallVec;
 
-use super::Subject;
+use super::{Assignment, Definition, Subject};
 
 /// An assignment's position in the definition, and its role's.
 #[derive(Clone, Copy, Debug)]
@@ -22,7 +22,7 @@ pub(super) struct Subjects {
     domains: Index,
     claims: Vec<Entry>,
     everyone: Vec<Entry>,
-    /// For each role, one of its assignments to a group, and one to a domain.
+    /// For each role, the last to end of its assignments to a group, and of those to a domain.
     pub(super) any_group: HashMap<usize, Entry>,
     pub(super) any_domain: HashMap<usize, Entry>,
 }
@@ -30,15 +30,22 @@ pub(super) struct Subjects {
 type Index = HashMap<Box<str>, SmallVec<[Entry; 1]>>;
 
 impl Subjects {
-    pub(super) fn insert(&mut self, subject: &Subject, entry: Entry, loose: bool) {
-        let (index, name) = match subject {
+    pub(super) fn insert(&mut self, assignment: &Assignment, entry: Entry, definition: &Definition) {
+        let loose = definition.loose_names;
+        let keep_last = |by_role: &mut HashMap<usize, Entry>| {
+            let kept = by_role.entry(entry.role).or_insert(entry);
+            if definition.assignments.get(kept.assignment).is_some_and(|kept| kept.end() < assignment.end()) {
+                *kept = entry;
+            }
+        };
+        let (index, name) = match &assignment.subject {
             Subject::User(name) => (&mut self.users, user_key(name, loose)),
             Subject::Group(name) => {
-                self.any_group.entry(entry.role).or_insert(entry);
+                keep_last(&mut self.any_group);
                 (&mut self.groups, key(name, loose))
             }
             Subject::Domain(name) => {
-                self.any_domain.entry(entry.role).or_insert(entry);
+                keep_last(&mut self.any_domain);
                 (&mut self.domains, key(name, true))
             }
             Subject::Claims(_) => return self.claims.push(entry),

@@ -1,6 +1,9 @@
-//! Why a role is indeterminate: the credential does not show whether the caller holds it.
+//! Why a role is indeterminate: the credential does not show whether the caller holds it, or its assignment has
+//! [ended](super::ending).
 
 use std::fmt;
+
+use jiff::Timestamp;
 
 use crate::engine::caller::Gap;
 
@@ -14,6 +17,10 @@ pub(crate) enum Uncertainty {
     PublicToken,
     /// The caller is not on a list of the API's `allowed`.
     NotAllowed,
+    /// The role was assigned until then.
+    Ended(Timestamp),
+    /// The role is the default, and may give more than one that took its place until then.
+    ReplacedUntil(Timestamp),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -38,15 +45,21 @@ impl Uncertainty {
             }
             Self::PublicToken => Some("if all of them are welcome, give the issuer `allow_any_user = true`"),
             Self::NotAllowed => Some("see the API's `allowed`"),
-            Self::Unknown(_, Gap::Unreadable) | Self::DomainSpelling => None,
+            Self::ReplacedUntil(_) => {
+                Some("the default role gives no more than the ended one did, until that is unassigned")
+            }
+            Self::Unknown(_, Gap::Unreadable) | Self::DomainSpelling | Self::Ended(_) => None,
         }
     }
 }
 
-/// Describes only the credential, and no part of the policy, so it may be shown to the caller.
+/// Names no part of the policy, so it may be shown to the caller.
 impl fmt::Display for Uncertainty {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
+            Self::Ended(end) | Self::ReplacedUntil(end) => {
+                return write!(f, "an assignment of the caller ended at {end}");
+            }
             Self::Unknown(Attribute::Groups, Gap::Missing) => "the token has no claim for its groups",
             Self::Unknown(Attribute::Groups, Gap::Unreadable) => {
                 "the token does not list its groups (group overage, or an unreadable claim)"

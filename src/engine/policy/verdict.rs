@@ -55,7 +55,7 @@ pub(crate) enum Denied<'a> {
     OutsideScopes {
         permission: String,
     },
-    /// The credential does not show whether the caller holds `role`, which could change the answer.
+    /// The credential does not show whether the caller holds `role`, or its assignment has ended, and it could change the answer.
     Indeterminate {
         role: &'a Role,
         cause: Uncertainty,
@@ -114,6 +114,10 @@ impl fmt::Display for Denied<'_> {
             }
             Self::OutsideScopes { permission } => {
                 write!(f, "the credential is limited to its scopes, and none of them covers `{permission}`")
+            }
+            Self::Indeterminate { role, cause: Uncertainty::Ended(end) } => {
+                write!(f, "the caller's assignment of role `{}` ({}) ended at {end}", role.name.value, role.name.place)?;
+                if role.only_grants() { Ok(()) } else { f.write_str("; its limits hold until it is unassigned") }
             }
             Self::Indeterminate { role, cause } => {
                 write!(f, "{cause}, and role `{}` ({}) could change the answer", role.name.value, role.name.place)?;

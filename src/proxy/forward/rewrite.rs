@@ -29,10 +29,11 @@ pub(super) async fn read_and_rewrite(
 
     let (context, detached) = (audited.context(), audited.enforced().detach());
     let (snapshot, info, caller) = (context.snapshot.clone(), context.info.clone(), context.caller().cloned());
+    let time = audited.permit().principal().time();
     let lost = || InspectError::unknown_shape("filtering it has failed");
     let work = move || {
         let (api, request) = route(&snapshot, &info).map_err(|_| lost())?;
-        let principal = api.gate.policy.principal(caller.as_ref());
+        let principal = api.gate.policy.principal_at(caller.as_ref(), time);
         let permit = detached.permit(&request, &principal).ok_or_else(lost)?;
         enforce::rewrite(response, rewrites, &permit).map(count)
     };

@@ -1,29 +1,50 @@
 //! A new key is judged at each API that would accept it, with all that its user's name and its groups bring there.
 
+use jiff::Timestamp;
+
 use super::right::{Right, check_every_permission};
-use super::{Grantor, GrantorAccess, accepts, general_limit, is_barred_from_credentials};
+use super::{Grantor, GrantorAccess, accepts, ends_of, general_limit, is_barred_from_credentials};
 use crate::config::{ADMIN_API, Api, Config};
 use crate::engine::caller::{Caller, KEYS};
 use crate::engine::filter::RowFilter;
 use crate::engine::policy::{HiddenField, Principal, covers};
 use crate::identity::store::KeyRecord;
 
+/// The key must be within what the grantor holds now, and at each later time until it expires.
 pub(crate) fn check_key(config: &Config, key: &KeyRecord, grantor: &Grantor) -> Result<(), String> {
-    let subject = Caller::from(key.clone());
+    let (subject, now) = (Caller::from(key.clone()), Timestamp::now());
+    let check = |time| check_key_at(config, key, &subject, grantor, time);
+    check(now)?;
+    let ends = config.all_apis().flat_map(|api| ends_of(api, &grantor.caller, now).chain(ends_of(api, &subject, now)));
+    match grantor.first_failure(ends, check) {
+        Some((end, cause)) if key.expires.is_none_or(|expires| expires > end) => Err(format!(
+            "you cannot give what outlasts your own access: from {end}, {cause}; let the key expire by then"
+        )),
+        _ => Ok(()),
+    }
+}
+
+fn check_key_at(
+    config: &Config,
+    key: &KeyRecord,
+    subject: &Caller,
+    grantor: &Grantor,
+    time: Timestamp,
+) -> Result<(), String> {
     for api in config.all_apis().filter(|api| accepts(api, key)) {
         let name = &api.gate.name;
         let hint = if key.api.is_none() { "; name the key's `api`" } else { "" };
-        let own = grantor.principal(api).map_err(|cause| format!("{cause}{hint}"))?;
+        let own = grantor.principal(api, time).map_err(|cause| format!("{cause}{hint}"))?;
         if !has_own_names(api, &grantor.caller, key) {
-            check_may_impersonate(config, api, grantor).map_err(|cause| {
+            check_may_impersonate(config, api, grantor, time).map_err(|cause| {
                 format!("only someone who holds everything can make a key with another's name or groups, and {cause}")
             })?;
         }
-        let theirs = api.gate.policy.principal(Some(&subject));
+        let theirs = api.gate.policy.principal_at(Some(subject), time);
         if let Some(limit) = dropped_limit(&own, &theirs) {
             return Err(format!("at `{name}`, the key would be free of your {limit}"));
         }
-        check_rights(&own, &theirs, &subject).map_err(|lack| format!("{lack} at `{name}`, which the key would"))?;
+        check_rights(&own, &theirs, subject).map_err(|lack| format!("{lack} at `{name}`, which the key would"))?;
     }
     Ok(())
 }
@@ -37,13 +58,13 @@ fn has_own_names(api: &Api, grantor: &Caller, key: &KeyRecord) -> bool {
 
 /// Choosing a key's name takes full access to the API. A console key acts on every API under its name, so it takes full
 /// access to each API that accepts keys.
-fn check_may_impersonate(config: &Config, api: &Api, grantor: &Grantor) -> Result<(), String> {
+fn check_may_impersonate(config: &Config, api: &Api, grantor: &Grantor, time: Timestamp) -> Result<(), String> {
     let is_concerned = |other: &&Api| match api.gate.name.as_str() {
         ADMIN_API => other.sources.find(KEYS).is_some(),
         name => other.gate.name == name,
     };
     for api in config.all_apis().filter(is_concerned) {
-        check_full_access(&grantor.principal(api)?).map_err(|cause| format!("at `{}` {cause}", api.gate.name))?;
+        check_full_access(&grantor.principal(api, time)?).map_err(|cause| format!("at `{}` {cause}", api.gate.name))?;
     }
     Ok(())
 }
@@ -73,7 +94,10 @@ fn dropped_limit(own: &GrantorAccess, theirs: &Principal) -> Option<&'static str
     };
     let mut restrictions = own.policy().definition().roles.iter().flat_map(|role| &role.restrictions);
     let is_refused = |rule| theirs.refusals().any(|other| covers(other, rule));
-    let is_banned = |principal| is_barred_from_credentials(own.api, principal);
+    let has_credential_routes = own.api.gate.routes.iter().any(|route| route.options.credentials);
+    let is_banned = |principal: &Principal| {
+        is_barred_from_credentials(own.api, principal) || (has_credential_routes && principal.ending_role().is_some())
+    };
     let is_hidden = |field: &HiddenField| {
         theirs.hidden_fields().any(|(_, its)| its.path.value == field.path.value && (field.is_masked || !its.is_masked))
     };

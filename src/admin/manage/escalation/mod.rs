@@ -1,13 +1,18 @@
-//! Prevents privilege escalation through the console: nobody grants more than they hold.
+//! Prevents privilege escalation through the console: nobody grants more than they hold, or for longer.
 //!
 //! Each check errs towards refusing: whoever can write the files can still make the change.
 
+mod change;
 mod key;
 mod right;
 mod role;
 
+pub(super) use change::RoleChange;
 pub(super) use key::check_key;
-pub(super) use role::check_role;
+
+use std::collections::BTreeSet;
+
+use jiff::Timestamp;
 
 use super::{Error, file_key_store, key_store};
 use crate::config::{Api, Config};
@@ -55,7 +60,7 @@ impl Grantor {
 
     /// What the grantor's credential could do at this API. The user name alone counts for nothing, because whoever
     /// makes a key chooses its name.
-    fn principal<'a>(&'a self, api: &'a Api) -> Result<GrantorAccess<'a>, String> {
+    fn principal<'a>(&'a self, api: &'a Api, time: Timestamp) -> Result<GrantorAccess<'a>, String> {
         let is_accepted = match &self.key {
             Some(key) => accepts(api, key),
             None => api.sources.find(&self.caller.source).is_some(),
@@ -66,8 +71,28 @@ impl Grantor {
                 api.gate.name
             ));
         }
-        Ok(GrantorAccess { api, principal: api.gate.policy.principal(Some(&self.caller)) })
+        if self.caller.expires.is_some_and(|end| end <= time) {
+            return Err("the key that you signed in with has expired".into());
+        }
+        Ok(GrantorAccess { api, principal: api.gate.policy.principal_at(Some(&self.caller), time) })
     }
+
+    /// The first later time at which a check fails, with its cause. A grantor's rights change only when their key
+    /// expires, and at these `ends` of assignments.
+    fn first_failure(
+        &self,
+        ends: impl Iterator<Item = Timestamp>,
+        check: impl Fn(Timestamp) -> Result<(), String>,
+    ) -> Option<(Timestamp, String)> {
+        let times = BTreeSet::from_iter(ends.chain(self.caller.expires));
+        times.into_iter().find_map(|time| Some((time, check(time).err()?)))
+    }
+}
+
+/// When each of a caller's assignments at this API will end.
+fn ends_of(api: &Api, caller: &Caller, now: Timestamp) -> impl Iterator<Item = Timestamp> {
+    let next = move |time: &Timestamp| api.gate.policy.principal_at(Some(caller), *time).next_end();
+    std::iter::successors(next(&now), next)
 }
 
 fn accepts(api: &Api, key: &KeyRecord) -> bool {

@@ -1,14 +1,24 @@
 //! A change to a role affects callers whose other roles are unknown here. So the grantor must hold not only what the
 //! role grants, but all that the change could unlock in combination with other roles.
 
+use jiff::Timestamp;
+
 use super::right::{Right, check_every_permission};
 use super::{Grantor, GrantorAccess, general_limit, is_barred_from_credentials};
 use crate::config::Api;
 use crate::engine::policy::{Policy, Role, covers};
 
 /// `old` and `new` are the API before and after a change to the role. `takes_away` is whether anyone may lose by it.
-pub(crate) fn check_role(old: &Api, new: &Api, name: &str, takes_away: bool, grantor: &Grantor) -> Result<(), String> {
-    let own = grantor.principal(old)?;
+/// It is judged by what the grantor holds at `time`.
+pub(super) fn check_role(
+    old: &Api,
+    new: &Api,
+    name: &str,
+    takes_away: bool,
+    grantor: &Grantor,
+    time: Timestamp,
+) -> Result<(), String> {
+    let own = grantor.principal(old, time)?;
     let barred = is_barred_from_credentials(old, &own).then_some("barred from routes with `credentials = true`");
     if let Some(limit) = general_limit(&own).or(barred) {
         return Err(format!("your access to `{}` is {limit}, and a role's holders might not be", old.gate.name));

@@ -1,4 +1,4 @@
-//! Judges each kind of caller under two versions of one API.
+//! Judges each kind of caller under two versions of one API: now, and again whenever one of their assignments ends.
 
 use std::collections::BTreeSet;
 
@@ -33,27 +33,63 @@ struct Comparison<'a> {
     moved: Vec<String>,
 }
 
+/// One caller's differences, over the periods between the ends of their assignments.
+#[derive(Default)]
+struct Periods {
+    /// Each with its start and its end, unless it holds from now or for good.
+    found: Vec<(Difference, Both<Timestamp>)>,
+    next_start: Option<Timestamp>,
+}
+
+impl Periods {
+    fn add(&mut self, found: Vec<Difference>, end: Option<Timestamp>) {
+        let (start, earlier) = (std::mem::replace(&mut self.next_start, end), self.found.len());
+        for one in found {
+            match self.found.iter_mut().take(earlier).find(|(other, [_, until])| *until == start && *other == one) {
+                Some((_, [_, until])) => *until = end,
+                None => self.found.push((one, [start, end])),
+            }
+        }
+    }
+
+    fn into_differences(self) -> Vec<Difference> {
+        let dated = self.found.into_iter().map(|(mut one, [start, end])| {
+            one.after.extend(start.map(|start| format!(" from {start}")));
+            one.after.extend(end.map(|end| format!(" until {end}")));
+            one
+        });
+        dated.collect()
+    }
+}
+
 pub(super) fn compare(apis: Both<&Api>, keys: [&[KeyRecord]; 2]) -> Vec<Difference> {
     let comparison = Comparison::new(apis);
     let mut all = routes::compare(apis, &comparison.routes);
     let (mut of_everyone, mut by_roles) = (Vec::new(), HashMap::default());
-    for ((kind, who), callers) in callers(apis, keys) {
-        let principals = principals_of(apis, &callers);
-        let held = principals.each_ref().map(|principal| principal.as_ref().map(bound_roles).unwrap_or_default());
-        let ([before, after], [was, is]) = (&held, &callers);
-        let is_certain = !principals.iter().flatten().any(Principal::has_indeterminate_roles);
-        let is_unchanged = comparison.has_same_rules
-            && is_certain
-            && (before, was) == (after, is)
-            && before.iter().all(|(role, _)| !comparison.changed_roles.contains(role.as_str()));
-        // Thousands of users may hold the same few roles.
-        let is_cacheable = ["user", "group"].contains(&kind)
-            && is_certain
-            && held.iter().flatten().all(|(role, _)| !comparison.personal_roles.contains(role.as_str()));
-        let mut found = match is_cacheable {
-            true => by_roles.entry(held).or_insert_with(|| comparison.judge(&principals, is_unchanged)).clone(),
-            false => comparison.judge(&principals, is_unchanged),
-        };
+    let now = Timestamp::now();
+    for ((kind, who), callers) in callers(apis, keys, now) {
+        let (mut periods, mut next) = (Periods::default(), Some(now));
+        while let Some(time) = next {
+            let principals = principals_of(apis, &callers, time);
+            next = principals.iter().flatten().filter_map(Principal::next_end).min();
+            let held = principals.each_ref().map(|principal| principal.as_ref().map(bound_roles).unwrap_or_default());
+            let ([before, after], [was, is]) = (&held, &callers);
+            let is_certain = !principals.iter().flatten().any(Principal::has_indeterminate_roles);
+            let is_unchanged = comparison.has_same_rules
+                && is_certain
+                && (before, was) == (after, is)
+                && before.iter().all(|(role, _)| !comparison.changed_roles.contains(role.as_str()));
+            // Thousands of users may hold the same few roles.
+            let is_cacheable = ["user", "group"].contains(&kind)
+                && is_certain
+                && held.iter().flatten().all(|(role, _)| !comparison.personal_roles.contains(role.as_str()));
+            let found = match is_cacheable {
+                true => by_roles.entry(held).or_insert_with(|| comparison.judge(&principals, is_unchanged)).clone(),
+                false => comparison.judge(&principals, is_unchanged),
+            };
+            periods.add(found, next);
+        }
+        let mut found = periods.into_differences();
         // What holds for all callers is said once.
         found.retain(|difference| !of_everyone.contains(difference));
         if (kind, who.as_str()) == ANY_CREDENTIAL {
@@ -81,10 +117,11 @@ fn bound_roles(principal: &Principal) -> Vec<(String, Option<String>)> {
 fn callers<'a>(
     apis: Both<&'a Api>,
     keys: [&'a [KeyRecord]; 2],
+    now: Timestamp,
 ) -> impl Iterator<Item = ((&'static str, String), Both<Caller>)> + 'a {
     let mut all = IndexMap::<_, Both<Origin>>::new();
     for (side, (api, keys)) in apis.into_iter().zip(keys).enumerate() {
-        for (name, origin) in api.into_iter().flat_map(|api| origins(api, keys, Timestamp::now())) {
+        for (name, origin) in api.into_iter().flat_map(|api| origins(api, keys, now)) {
             all.entry(name).or_default().get_mut(side).map(|own| own.replace(origin));
         }
     }
@@ -94,7 +131,7 @@ fn callers<'a>(
         let both = if is_key { [was, is] } else { [was.or(is), is.or(was)] };
         let mut both = both.map(|found| found.and_then(|(origin, api)| origin.caller(api)));
         if !is_key {
-            align_sample_callers(apis, &mut both);
+            align_sample_callers(apis, &mut both, now);
         }
         (name, both)
     })
@@ -102,17 +139,17 @@ fn callers<'a>(
 
 /// Gives the sample caller the claims that either version reads. If a role confines it, its own `confine` is removed,
 /// since that would hide a denial by `require_confine` in the version without the role.
-fn align_sample_callers(apis: Both<&Api>, callers: &mut Both<Caller>) {
+fn align_sample_callers(apis: Both<&Api>, callers: &mut Both<Caller>, now: Timestamp) {
     let confines = |principal: &Principal| principal.roles().any(|(role, _)| role.confines() || role.unrestricted);
-    let is_confined_by_role = principals_of(apis, callers).iter().flatten().any(confines);
+    let is_confined_by_role = principals_of(apis, callers, now).iter().flatten().any(confines);
     for caller in callers.iter_mut().flatten() {
         apis.iter().flatten().for_each(|api| add_placeholder_claims(api, &mut caller.claims));
         caller.confine.take_if(|_| is_confined_by_role);
     }
 }
 
-fn principals_of<'a>([old, new]: Both<&'a Api>, [was, is]: &'a Both<Caller>) -> Both<Principal<'a>> {
-    [(old, was), (new, is)].map(|(api, caller)| Some(api?.gate.policy.principal(caller.as_ref())))
+fn principals_of<'a>([old, new]: Both<&'a Api>, [was, is]: &'a Both<Caller>, time: Timestamp) -> Both<Principal<'a>> {
+    [(old, was), (new, is)].map(|(api, caller)| Some(api?.gate.policy.principal_at(caller.as_ref(), time)))
 }
 
 impl<'a> Comparison<'a> {

@@ -48,7 +48,8 @@ pub(super) async fn find_assignments(inspection: &mut Inspection<'_>) -> Result<
 }
 
 pub(super) async fn assignments(PostDecision { permit, outgoing, .. }: PostDecision<'_>) -> Result<ResponsePlan> {
-    let rows = permit.principal().policy().definition().assignments.iter().map(assignment);
+    let (all, now) = (&permit.principal().policy().definition().assignments, permit.principal().time());
+    let rows = all.iter().filter(|one| !one.has_ended(now)).map(assignment);
     answer(permit, outgoing, rows, &["id", "user", "role", "source"], ("remote", "is_remote"))
 }
 
