@@ -236,6 +236,7 @@ impl Api {
             is_of_product,
             needed: needed.map(|name| name.value.clone()).collect(),
             tenant_header: protocol.tenant_header.as_ref().map(|header| header.place.clone()),
+            clock: jiff::Timestamp::now,
         };
         if let Some(header) = &protocol.tenant_header {
             let taken = protocol.extractor.headers.iter().chain(&protocol.secret_header).chain(&protocol.method_header);

@@ -4,6 +4,7 @@ mod api;
 mod audit;
 mod changes;
 mod cluster;
+mod ending;
 mod error_body;
 mod export;
 mod forward_auth_lint;
@@ -31,6 +32,7 @@ use std::sync::Arc;
 
 pub(crate) use api::{ADMIN_API, Api};
 pub(crate) use changes::Changes;
+pub(crate) use ending::parse_end;
 pub(crate) use error_body::ErrorBody;
 pub(crate) use export::{convert, holds_secret};
 pub(crate) use history::{KeyPlace, PolicyHistory, periods};

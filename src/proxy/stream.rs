@@ -10,6 +10,7 @@ use http::{Response, StatusCode};
 use hyper::body::Body as _;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
+use jiff::Timestamp;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::sleep;
 
@@ -40,6 +41,8 @@ pub(super) struct Admission {
     lookups: Option<Arc<LookupLog>>,
     /// Of a request that is inspected, which is slow: the version of the policy and the caller with which it last passed.
     passed_with: Option<(String, Option<Caller>)>,
+    /// When the next of the caller's assignments ends, after which that no longer counts.
+    next_end: Option<Timestamp>,
 }
 
 impl Admission {
@@ -52,6 +55,7 @@ impl Admission {
             is_shadowed: enforced.permit().is_shadowed(),
             lookups: enforced.lookups().cloned(),
             passed_with: enforced.lookups().is_some().then(passed_with),
+            next_end: enforced.permit().principal().next_end(),
         }
     }
 }
@@ -155,7 +159,9 @@ async fn still_allowed(worker: &Arc<Worker>, info: &RequestInfo, admission: &mut
     };
     let caller = caller.map_err(|error| context.cut_off(&Refusal::Credential(error)))?;
     let (version, caller) = (&snapshot.config.version, caller.as_deref());
-    if admission.passed_with.as_ref().is_some_and(|(then, by)| then == version && by.as_ref() == caller) {
+    if admission.passed_with.as_ref().is_some_and(|(then, by)| then == version && by.as_ref() == caller)
+        && admission.next_end.is_none_or(|end| Timestamp::now() < end)
+    {
         return Ok(());
     }
 
@@ -175,6 +181,7 @@ async fn still_allowed(worker: &Arc<Worker>, info: &RequestInfo, admission: &mut
         return Err(());
     }
     admission.passed_with = enforced.lookups().is_some().then(|| (version.clone(), caller.cloned()));
+    admission.next_end = principal.next_end();
     Ok(())
 }
 

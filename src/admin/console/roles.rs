@@ -126,6 +126,7 @@ fn edit_of(form: &Fields, view: Option<&RoleView>) -> Result<Edit, Problem> {
             users: form.lines("user"),
             groups: form.lines("group"),
             from: form.optional("from"),
+            until: None,
         })),
         _ => Err(Problem::wrong("the form names no action")),
     }

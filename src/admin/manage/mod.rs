@@ -6,6 +6,7 @@ mod escalation;
 mod holders;
 mod keys;
 mod listed_key;
+mod lockout;
 mod revocations;
 mod roles;
 mod rotation;

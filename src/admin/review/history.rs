@@ -39,7 +39,7 @@ pub(super) struct History<'c> {
     folders: HashMap<String, PathBuf>,
     /// Each with whether any of its routes looks beyond the path.
     loaded: HashMap<String, Option<(Config, bool)>>,
-    compared: HashMap<[String; 8], Unrecorded>,
+    compared: HashMap<[String; 9], Unrecorded>,
     compared_bytes: usize,
 }
 
@@ -91,6 +91,7 @@ impl<'c> History<'c> {
             return Unrecorded { attributes, inspection: asks_after(&route.options).then_some(UNKNOWN) };
         };
 
+        let next_ends = [old, api].map(|api| api.gate.policy.ends_after(record.time).next());
         let key = [
             version,
             record.verdict(),
@@ -100,6 +101,7 @@ impl<'c> History<'c> {
             route.pattern.as_str(),
             record.extra.caller.map_or("", |caller| caller.get()),
             if record.extra.restriction.is_some() { "restricted" } else { "" },
+            &format!("{next_ends:?}"),
         ]
         .map(String::from);
         if let Some(unrecorded) = self.compared.get(&key) {
@@ -217,7 +219,8 @@ fn compare(record: &Stored, old: &Api, (new, route, caller): (&Api, &Route, Opti
     let has_other_rules = || policy_keys(before) != policy_keys(after) || before.also_needs != after.also_needs;
     let has_other_rights = || {
         let Ok(recorded) = caller_at(record, old) else { return true };
-        let principals = [old.gate.policy.principal(recorded.as_ref()), new.gate.policy.principal(caller)];
+        let principals = [(old, recorded.as_ref()), (new, caller)]
+            .map(|(api, caller)| api.gate.policy.principal_at(caller, record.time));
         let [had, has] = principals.each_ref().map(|principal| rights(principal, now));
         had.iter().any(|right| !has.contains(right)) || has.iter().any(|right| !had.contains(right))
     };
