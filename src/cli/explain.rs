@@ -7,7 +7,7 @@ use serde_json::json;
 use super::output::{self, plain};
 use super::{Failure, Global, Outcome, token};
 use crate::admin::manage;
-use crate::admin::review::{Credentials, Identity, Question, typed_list};
+use crate::admin::review::{Credentials, Identity, Question, RequestLine, is_target, typed_list};
 use crate::config::Config;
 use crate::engine::caller::KEYS;
 use crate::source::{closest, split_bom};
@@ -63,10 +63,9 @@ pub(super) struct CallerArgs {
 /// What is asked.
 #[derive(Debug, clap::Args)]
 pub(super) struct SubjectArgs {
-    /// The request's method
-    #[arg(requires = "path")]
+    /// The request's method [default: GET]
     method: Option<String>,
-    /// The request's path
+    /// The request's path, or a full URL, whose host and prefix choose the API
     path: Option<String>,
     /// Ask about a permission instead of a request
     #[arg(long, conflicts_with = "method")]
@@ -91,14 +90,12 @@ pub(super) struct SubjectArgs {
 impl Explain {
     pub(super) fn run(self, global: &Global) -> Outcome {
         let is_method = |word: &String| word.len() <= 16 && word.bytes().all(|byte| byte.is_ascii_alphabetic());
+
         if self.token && !self.subject.method.iter().all(is_method) {
             return Err(Failure::Usage(token::NOT_AN_ARGUMENT.into()));
         }
         let object = self.object.as_deref().map(|json| object("--object", json)).transpose()?;
-        let question = Question { object, ..self.subject.into_question() };
-        if question.request.as_ref().is_some_and(|request| !request.contains(" /")) {
-            return Err(Failure::Usage("a PATH starts with `/`, as in `GET /alerts`".into()));
-        }
+        let question = Question { object, ..self.subject.into_question()? };
         let is_asked = question.request.is_some() || question.permission.is_some() || question.object.is_some();
         if self.token {
             return token::explain(global, &question, is_asked);
@@ -126,10 +123,18 @@ impl Explain {
 }
 
 impl SubjectArgs {
-    pub(super) fn into_question(self) -> Question {
+    pub(super) fn into_question(self) -> Result<Question, Failure> {
         let Self { method, path, permission, resource, parent, api, host, tenant } = self;
-        let request = method.zip(path).map(|(method, path)| format!("{method} {path}"));
-        Question { api, host, tenant, request, permission, resource, parent, ..Question::default() }
+        let request = match (method, path) {
+            (Some(method), Some(path)) => Some(format!("{method} {path}")),
+            // It is not repeated, since it may be a token.
+            (Some(word), None) if !is_target(&word) && !word.contains(' ') => {
+                return Err(Failure::Usage("give a METHOD and a PATH or a URL, as in `GET /alerts`".into()));
+            }
+            (line, _) => line,
+        };
+        request.as_deref().map(RequestLine::typed).transpose().map_err(Failure::Usage)?;
+        Ok(Question { api, host, tenant, request, permission, resource, parent, ..Question::default() })
     }
 }
 

@@ -40,7 +40,7 @@ struct Row {
 
 impl Who {
     pub(super) fn run(self, global: &Global) -> Outcome {
-        let question = Question { is_brief: true, ..self.subject.into_question() };
+        let question = Question { is_brief: true, ..self.subject.into_question()? };
         if question.request.is_none() && question.permission.is_none() {
             return Err(Failure::Usage("give a METHOD and a PATH, or `--permission`".into()));
         }
@@ -82,7 +82,7 @@ fn ask(
     at: Timestamp,
 ) -> Result<(Vec<Grantee>, String), Failure> {
     let api = question.api(config).map_err(Failure::Usage)?;
-    let grantees = api.map(|api| who(api, question, key_store, at)).transpose().map_err(Failure::Usage)?;
+    let grantees = api.map(|api| who(api, question, key_store, [], at)).transpose().map_err(Failure::Usage)?;
     Ok((grantees.unwrap_or_default(), why_nobody(question, api).map_err(Failure::Usage)?))
 }
 
@@ -108,7 +108,7 @@ fn ask_history(
         };
         last = Some(why_nobody);
         for grantee in grantees {
-            let key = (grantee.kind, grantee.name.clone(), grantee.roles.clone(), only_where(&grantee));
+            let key = (grantee.kind, grantee.name.clone(), grantee.roles.clone(), grantee.only_where());
             let end = grantee.expires.map_or(end, |expires| expires.min(end));
             let periods = &mut rows.entry(key).or_insert(Row { grantee, periods: Vec::new() }).periods;
             let start = periods.pop_if(|(_, earlier_end)| *earlier_end == start).map_or(start, |(start, _)| start);
@@ -125,22 +125,16 @@ fn ask_history(
     Ok((rows.into_values().collect(), why_nobody))
 }
 
-fn only_where(grantee: &Grantee) -> String {
-    let tenants = (!grantee.tenants.is_empty()).then(|| format!("tenant {}", grantee.tenants.join(", ")));
-    Vec::from_iter(tenants.into_iter().chain(grantee.restriction.clone())).join(": ")
-}
-
 fn print(rows: Vec<Row>) -> io::Result<()> {
     let (has_unknown, has_periods) =
         (rows.iter().any(|row| row.grantee.members_unknown), rows.iter().any(|row| !row.periods.is_empty()));
     let cells = rows.into_iter().map(|Row { grantee, periods }| {
         let periods: Vec<_> = periods.iter().map(|(start, end)| format!("{start:.0} to {end:.0}")).collect();
-        let only = only_where(&grantee);
+        let only = grantee.only_where();
         let name = format!("{}{}", grantee.name, if grantee.members_unknown { " *" } else { "" });
-        // A filter on objects is an open step too, and has its own column.
-        let open =
-            grantee.open.iter().filter(|step| grantee.restriction.as_ref().is_none_or(|only| !step.contains(only)));
-        let reason = open.fold(grantee.reason, |reason, step| format!("{reason}; still open: {step}"));
+        let seen = grantee.last_seen.map(|time| format!("as last seen at {time:.0}, ")).unwrap_or_default();
+        let open = String::from_iter(grantee.other_open_steps().map(|step| format!("; still open: {step}")));
+        let reason = format!("{seen}{}{open}", grantee.reason);
         [grantee.kind.into(), name, reason, only, periods.join(", ")]
     });
     output::table(["KIND", "WHO", "BECAUSE", "ONLY WHERE", if has_periods { "WHEN" } else { "" }], cells)?;

@@ -218,3 +218,80 @@ fn who_as_text() {
     assert_says("who --permission raed", 1, &["nobody: ", "did you mean `read`?"]);
     assert_says("who", 2, &["give a METHOD and a PATH"]);
 }
+
+const SEVERAL: &str = "
+[apis.logs]
+prefix = '/logs'
+routes = [{ match = 'GET /{*rest}', require = 'read' }]
+roles.reader = { users = 'lou', grant = 'read' }
+
+[apis.alerts]
+host = 'alerts.example.com'
+routes = [{ match = 'GET /{*rest}', require = 'login', require_any = ['read', 'admin'] }]
+roles.reader = { users = 'ann', grant = ['login', 'read'] }
+";
+
+#[test]
+fn a_full_url_chooses_the_api_by_its_host_and_prefix() {
+    let project = Project::new(SEVERAL);
+    for (request, api, user) in [
+        ("GET https://ALERTS.example.com:8443/logs/1?a=b#top", "alerts", "ann"),
+        ("http://alerts.example.com?a=b", "alerts", "ann"),
+        ("get HTTPS://other.example.com/logs/1", "logs", "lou"),
+        ("--api logs http://[::1]:8080/logs", "logs", "lou"),
+    ] {
+        let answer = run(&project, &format!("explain --json --user {user} {request}")).json();
+        assert_eq!((&answer["api"], &answer["decision"]), (&json!(api), &json!("allow")), "{request}");
+        assert_eq!(run(&project, &format!("who --json {request}")).json()[0]["user"], user, "{request}");
+    }
+    for (request, code, words) in [
+        ("https://other.example.com/1", 1, "no API"),
+        ("--api logs https://other.example.com/1", 1, "no API"),
+        ("https://other.example.com/logs/../1", 1, "`..` segment"),
+        ("--api logs https://alerts.example.com/logs/1", 2, "leads to the API `alerts`"),
+        ("--host a https://alerts.example.com/", 2, "has a host already"),
+        ("https://lou:hunter2@alerts.example.com/", 2, "a user or a password"),
+        ("https:///logs", 2, "no valid host"),
+        ("GET logs/1", 2, "a path starts with `/`"),
+        ("hunter2", 2, "give a METHOD and a PATH"),
+    ] {
+        for command in ["explain --user lou", "who"] {
+            let result = run(&project, &format!("{command} {request}"));
+            let said = result.out + &result.err;
+            assert!(result.code == code && said.contains(words) && !said.contains("hunter2"), "{request}: {said}");
+        }
+    }
+}
+
+#[test]
+fn require_any_reads_as_any_of() {
+    let project = Project::new(SEVERAL);
+    assert!(run(&project, "explain --user ann --api alerts GET /").ok().contains("login, and any of read, admin"));
+    assert_eq!(run(&project, "explain --json --api alerts GET /").json()["any_of"], json!(["read", "admin"]));
+}
+
+#[test]
+fn who_takes_a_routes_pattern_for_any_of_its_methods_and_resources() {
+    let project = Project::new(
+        "[apis.a]
+prefix = '/v1'
+routes = [
+  { match = '* /reports/{name}', require = 'write', resource = 'report:{name}' },
+  { match = 'GET /reports/{name}', require = 'read' },
+]
+roles.reader = { users = 'bob', grant = 'read' }
+roles.weekly = { users = 'ann', grant = [{ permissions = ['write'], on = 'report:weekly' }] }
+roles.most = { users = 'cy', grant = [{ permissions = ['write'], on = 'report:*', except = 'report:pay' }] }
+",
+    );
+    let people = |method, path| {
+        let rows = project.run(&["who", "--json", method, path]).json();
+        let people = rows.as_array().unwrap().iter().filter(|row| row["kind"] == "user");
+        Vec::from_iter(people.map(|row| format!("{} {}", row["name"], row["restriction"]).replace('"', "")))
+    };
+    for (method, path) in [("*", "/reports/{name}"), ("DELETE", "/v1/reports/{id}"), ("PUT,DELETE", "/reports/{id}")] {
+        assert_eq!(people(method, path), ["ann on report:weekly", "cy not on report:pay"], "{method} {path}");
+    }
+    assert_eq!(people("GET", "/reports/{name}"), ["bob null"]);
+    assert_eq!(people("DELETE", "/reports/daily"), ["cy null"]);
+}

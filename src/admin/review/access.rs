@@ -4,7 +4,7 @@ use http::Method;
 use indexmap::IndexSet;
 
 use super::question::name_tenants;
-use super::tenants;
+use super::{Needs, RequestLine, tenants};
 use crate::authorize::{Driver, authorize_now};
 use crate::config::Api;
 use crate::enforce::UpstreamRequest;
@@ -25,6 +25,7 @@ pub(super) const USUAL_METHODS: [Method; 7] =
 const DEEP: usize = 32;
 
 /// A request that stands for all of a route.
+#[derive(Clone)]
 pub(crate) struct Sample {
     pub(crate) label: String,
     pub(super) method: Method,
@@ -48,6 +49,29 @@ pub(crate) fn samples(api: &Api) -> Vec<Sample> {
         Some(Sample { label: format!("{} {}", route.pattern.methods, route.pattern.path()), ..sample })
     };
     api.gate.routes.iter().filter_map(own).collect()
+}
+
+/// For a request that is written as a route's `match` is, one sample for each of its methods. `None` if it is one request.
+pub(super) fn samples_of_pattern(api: &Api, line: &RequestLine) -> Result<Option<Vec<Sample>>, String> {
+    let has_methods = line.method.contains([',', '*']);
+    if !has_methods && !line.path().contains('{') {
+        return Ok(None);
+    }
+    let path = line.path().strip_prefix(&api.gate.prefix).filter(|rest| rest.starts_with('/')).unwrap_or(line.path());
+    let pattern = match format!("{} {path}", line.method).parse::<Pattern>() {
+        Err(_) if !has_methods => return Ok(None),
+        parsed => parsed?,
+    };
+    let mut samples = Sample::all(&pattern, &pattern);
+    // Another route may take some methods or depths of the one that is meant.
+    let is_meant = |route: &Route| route.pattern.same_paths(&pattern) && route.pattern.methods == pattern.methods;
+    samples.sort_by_key(|sample| !sample.route(api).is_some_and(is_meant));
+    if samples.first().and_then(|first| first.route(api)).is_some_and(is_meant) {
+        samples.retain(|sample| sample.route(api).is_some_and(is_meant));
+    }
+    let mut methods = IndexSet::new();
+    samples.retain(|sample| methods.insert(sample.method.clone()));
+    Ok(Some(samples))
 }
 
 impl Sample {
@@ -76,6 +100,24 @@ impl Sample {
 
     pub(super) fn route<'a>(&'a self, api: &'a Api) -> Option<&'a Route> {
         self.routed(api)?.route()
+    }
+
+    pub(crate) fn needs(&self, api: &Api) -> Needs {
+        self.route(api).map(Needs::of).unwrap_or_default()
+    }
+
+    /// The route as a client would write it, with the API's prefix.
+    pub(crate) fn line(&self, api: &Api) -> String {
+        self.label.replacen(" /", &format!(" {}/", api.gate.prefix), 1)
+    }
+
+    /// Whether each word is in the route's pattern, or in a permission that it needs or that implies one, in any case.
+    pub(crate) fn has_words(&self, api: &Api, text: &str) -> bool {
+        let route = self.route(api);
+        let names = route.into_iter().flat_map(|route| route.permissions().chain(route.further_permissions()));
+        let names = names.map(|name| api.gate.policy.satisfiers(name).join(" "));
+        let all = Vec::from_iter(names.chain([self.line(api)])).join(" ").to_lowercase();
+        text.to_lowercase().split_whitespace().all(|word| all.contains(word))
     }
 
     pub(crate) fn is_public(&self, api: &Api) -> bool {

@@ -6,6 +6,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 use crate::engine::policy::{Basis, Principal};
+use crate::engine::route::{Access, Route};
 use crate::source::{Place, plain};
 
 #[derive(Debug, Default, Serialize)]
@@ -17,6 +18,9 @@ pub(crate) struct Answer {
     pub(crate) api: Option<String>,
     pub(crate) route: Option<Cited>,
     pub(crate) permissions: Vec<String>,
+    /// Those of `permissions` of which one will do.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(crate) any_of: Vec<String>,
     pub(crate) resource: Option<String>,
     /// The rules that decided.
     pub(crate) rules: Vec<Cited>,
@@ -73,6 +77,13 @@ pub(crate) struct HeldRole {
     pub(crate) via: String,
 }
 
+/// The permissions that a request needs: each of `all`, and one of `any`.
+#[derive(Default)]
+pub(crate) struct Needs {
+    pub(crate) all: Vec<String>,
+    pub(crate) any: Vec<String>,
+}
+
 impl Answer {
     pub(crate) fn deny(reason: impl ToString) -> Self {
         Self { reason: reason.to_string(), ..Self::default() }
@@ -91,12 +102,48 @@ impl Answer {
         self.is_allowed() && !self.open.is_empty()
     }
 
+    pub(crate) fn needs(&self) -> Needs {
+        let mut all = self.permissions.clone();
+        for name in &self.any_of {
+            if let Some(at) = all.iter().rposition(|other| other == name) {
+                all.remove(at);
+            }
+        }
+        Needs { all, any: self.any_of.clone() }
+    }
+
     pub(crate) fn granted(reason: impl ToString, granting_rules: &[Basis]) -> Self {
         let cite = |basis: &Basis| match basis {
             Basis::Grant(role, grant) => Some(Cited::new(Some(&role.name), grant, &grant.permission.place)),
             Basis::Scope(_) => None,
         };
         Self { rules: granting_rules.iter().filter_map(cite).collect(), ..Self::allow(reason) }
+    }
+}
+
+impl Needs {
+    pub(crate) fn of(route: &Route) -> Self {
+        let Access::Guarded { all, any } = &route.access else { return Self::default() };
+        let [mut all, mut any] = [all, any].map(|names| Vec::from_iter(names.iter().map(|name| name.value.clone())));
+        if any.len() == 1 {
+            all.append(&mut any);
+        }
+        Self { all, any }
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.all.is_empty() && self.any.is_empty()
+    }
+}
+
+impl fmt::Display for Needs {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let (all, any) = (self.all.join(", "), self.any.join(", "));
+        match (all.is_empty(), any.is_empty()) {
+            (_, true) => out.write_str(&all),
+            (true, false) => write!(out, "any of {any}"),
+            (false, false) => write!(out, "{all}, and any of {any}"),
+        }
     }
 }
 
@@ -135,7 +182,7 @@ impl fmt::Display for Answer {
         self.route.iter().try_for_each(|route| line("route", format!("{} ({})", route.rule, route.place)))?;
         if !self.permissions.is_empty() {
             let on = self.resource.as_ref().map(|resource| format!(" on {resource}")).unwrap_or_default();
-            line("needs", format!("{}{on}", self.permissions.join(", ")))?;
+            line("needs", format!("{}{on}", self.needs()))?;
         }
         if !self.tenants.is_empty() {
             line("tenants", self.tenants.join(", "))?;

@@ -5,7 +5,8 @@ use http::{HeaderValue, Method};
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
-use super::answer::{Answer, Cited, Decision, HeldRole};
+use super::answer::{Answer, Cited, Decision, HeldRole, Needs};
+use super::target::{RequestLine, not_a_request};
 use super::token::status_of;
 use super::{Credentials, Identity};
 use crate::audit::REDACTED;
@@ -32,6 +33,7 @@ pub(crate) struct Question {
     /// What the client puts into the API's tenant header.
     pub(crate) tenant: Option<String>,
     pub(crate) caller: Option<Identity>,
+    /// A method, and a path or a full URL.
     pub(crate) request: Option<String>,
     pub(crate) permission: Option<String>,
     pub(crate) resource: Option<String>,
@@ -45,6 +47,9 @@ pub(crate) struct Question {
     /// Of a recorded request: the parameter that named its route.
     #[serde(skip)]
     pub(crate) selector: Option<String>,
+    /// Of a route's pattern: the resource to ask about, in place of the one that the path names.
+    #[serde(skip)]
+    pub(crate) on: Option<String>,
     #[serde(skip)]
     pub(crate) is_query_unknown: bool,
     /// Leaves out the nearest grant, which is slow to find, and the rules that only filter.
@@ -82,9 +87,9 @@ impl Question {
         match (caller, &credentials.unreadable) {
             _ if answer.is_public => {}
             (Err(error), _) => {
-                let Answer { api, route, permissions, resource, shadow, forward_auth_only, .. } = answer;
+                let Answer { api, route, permissions, any_of, resource, shadow, forward_auth_only, .. } = answer;
                 let denial = Answer::deny(format!("the caller gets {}: {error}", status_of(&error)));
-                answer = Answer { api, route, permissions, resource, shadow, forward_auth_only, ..denial };
+                answer = Answer { api, route, permissions, any_of, resource, shadow, forward_auth_only, ..denial };
             }
             (Ok(_), Some(cause)) if answer.is_allowed() => {
                 answer.open.push(format!("the check for revocations: {cause}"))
@@ -96,23 +101,27 @@ impl Question {
 
     /// The API that the question names, or else the one that would get its request.
     pub(crate) fn api<'a>(&self, config: &'a Config) -> Result<Option<&'a Api>, String> {
-        let path = self.request_line()?.and_then(|(_, target)| CanonicalPath::parse(target.split('?').next()?).ok());
-        match (present(&self.api), path) {
-            (None, Some(path)) if config.apis.len() > 1 || self.host.is_some() => {
-                let chosen =
-                    gate::choose(&config.apis, self.host.as_deref().unwrap_or_default(), &path).map(|(api, _)| api);
-                let shares_address = |api: &Api, other: &Api| {
-                    (&other.gate.hosts, &other.gate.prefix) == (&api.gate.hosts, &api.gate.prefix)
-                };
-                match chosen {
-                    Some(api) if config.apis.iter().filter(|other| shares_address(api, other)).count() == 1 => {
-                        Ok(Some(api))
-                    }
-                    None if self.host.is_some() => Ok(None),
-                    _ => pick_api(config, None).map(Some),
+        let named = present(&self.api).map(|name| pick_api(config, Some(name))).transpose()?;
+        let Some(line) = self.request_line()? else {
+            return named.map_or_else(|| pick_api(config, None), Ok).map(Some);
+        };
+        if line.host.is_some() && present(&self.host).is_some() {
+            return Err("the URL has a host already, so give no other".into());
+        }
+        if let Some(named) = named {
+            return match line.leads_elsewhere(config, &named.gate.name).as_deref() {
+                None => Ok(Some(named)),
+                Some([]) => Ok(None),
+                Some([other, ..]) => {
+                    Err(format!("the URL leads to the API `{}`, and not to `{}`", other.gate.name, named.gate.name))
                 }
-            }
-            (name, _) => pick_api(config, name).map(Some),
+            };
+        }
+        let host = line.host.or(self.host.as_deref());
+        match line.apis(config, host.unwrap_or_default()).as_slice() {
+            [only] => Ok(Some(only)),
+            [] if host.is_some() => Ok(None),
+            _ => pick_api(config, None).map(Some),
         }
     }
 
@@ -125,7 +134,11 @@ impl Question {
             return Err(format!("the API `{}` has no `tenant_header`, and so no tenants", api.gate.name));
         }
         let (mut answer, row_filter) = match (self.request_line()?, present(&self.permission), &self.object) {
-            (Some((method, path)), None, _) => self.judge_request(api, &method, path, principal),
+            (Some(RequestLine { method, target, .. }), None, _) => {
+                let method = method.to_ascii_uppercase().parse();
+                let method = method.map_err(|_| not_a_request(present(&self.request).unwrap_or_default()))?;
+                self.judge_request(api, &method, &target, principal)
+            }
             (None, Some(permission), _) => self.judge_permission(
                 policy::Question { permission, resource: present(&self.resource), parent: present(&self.parent) },
                 principal,
@@ -178,14 +191,8 @@ impl Question {
         Ok(answer)
     }
 
-    fn request_line(&self) -> Result<Option<(Method, &str)>, String> {
-        let Some(line) = present(&self.request) else { return Ok(None) };
-        let (method, target) = line.trim().split_once(' ').unwrap_or_default();
-        let method = method
-            .to_ascii_uppercase()
-            .parse()
-            .map_err(|_| format!("`{line}` is not a method and a path, such as `GET /alerts`"))?;
-        Ok(Some((method, target.trim())))
+    pub(super) fn request_line(&self) -> Result<Option<RequestLine<'_>>, String> {
+        present(&self.request).map(RequestLine::parse).transpose()
     }
 }
 
@@ -222,7 +229,7 @@ impl Question {
         let below_prefix = CanonicalPath::parse(target.split('?').next().unwrap_or_default())
             .map(|path| path.strip_prefix(&api.gate.prefix).unwrap_or(path));
         let request = match below_prefix.and_then(|path| api.gate.route(method, path.selecting(selector.as_deref())?)) {
-            Ok(request) => request,
+            Ok(request) => request.on(self.on.as_deref()),
             Err(error) => return (Answer::deny(error), None),
         };
         let driver = Driver { recorded: self.recorded.as_ref(), ..Driver::offline(api) };
@@ -241,7 +248,8 @@ impl Question {
         let own = request.route().into_iter().flat_map(|route| route.permissions()).map(|name| name.value.clone());
         let permissions = own.chain(resolved.checks.into_iter().map(|check| check.permission)).collect();
         let resource = resolved.resource.or_else(|| request.resource().map(String::from));
-        (Answer { route, permissions, resource, is_public: request.is_public(), ..answer }, row_filter)
+        let any_of = request.route().map(|route| Needs::of(route).any).unwrap_or_default();
+        (Answer { route, permissions, any_of, resource, is_public: request.is_public(), ..answer }, row_filter)
     }
 
     /// The filter is there unless the request is denied.

@@ -6,12 +6,14 @@ use jiff::Timestamp;
 use serde::Serialize;
 use serde_json::Value;
 
+use super::access::{Extent, Sample, named_resources, samples_of_pattern};
 use super::combinations::{Combinations, MAX_TRIED};
-use super::probes::{ANY_CREDENTIAL, is_placeholder, key_name, placeholder_caller, probes};
+use super::probes::{ANY_CREDENTIAL, Origin, is_placeholder, origins, placeholder_caller, probes};
 use super::{Answer, Credentials, Question, tenants};
 use crate::config::Api;
 use crate::enforce::Refusal;
 use crate::engine::caller::{Caller, KEYS};
+use crate::engine::policy::{Subject, Via};
 use crate::engine::route::decode_parameters;
 use crate::identity::store::KeyStore;
 use crate::source::closest;
@@ -23,6 +25,21 @@ const MAX_VALUES: usize = 5;
 pub(crate) struct Grantee {
     pub(crate) kind: &'static str,
     pub(crate) name: String,
+    /// The person, or the user of the key, by their name at this API.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) user: Option<String>,
+    /// The id of a key.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) key: Option<String>,
+    /// The name of a group.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) group: Option<String>,
+    /// The source whose names an assignment means, if it is not one of the API's own.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) source: Option<String>,
+    /// The person may with the groups and claims that they had at this time, and may have lost those since.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) last_seen: Option<Timestamp>,
     /// The roles whose grants allow it.
     pub(crate) roles: Vec<String>,
     pub(crate) reason: String,
@@ -39,8 +56,16 @@ pub(crate) struct Grantee {
     pub(crate) open: Vec<String>,
 }
 
-/// `at` is the time for which keys are judged.
-pub(crate) fn who(api: &Api, question: &Question, key_store: &KeyStore, at: Timestamp) -> Result<Vec<Grantee>, String> {
+/// `seen` are people as they were last seen, and `at` is the time for which keys are judged.
+pub(crate) fn who(
+    api: &Api,
+    question: &Question,
+    key_store: &KeyStore,
+    seen: impl IntoIterator<Item = (Timestamp, Caller)>,
+    at: Timestamp,
+) -> Result<Vec<Grantee>, String> {
+    let forms = Forms::new(api, question)?;
+    let (question, policy) = (&forms.first, &api.gate.policy);
     // Keys are judged as of `at`, so only the revocations count here.
     let credentials = Credentials::new(KeyStore { keys: Vec::new(), revocations: key_store.revocations.clone() });
     let has_provider = api.sources.accepted.iter().any(|source| source.value != KEYS);
@@ -52,35 +77,49 @@ pub(crate) fn who(api: &Api, question: &Question, key_store: &KeyStore, at: Time
         rows.push(Grantee { kind: "shadow", name, reason, members_unknown: has_provider, ..Grantee::default() });
     }
 
-    let expiries: HashMap<_, _> = key_store.keys.iter().filter_map(|key| Some((key_name(key), key.expires?))).collect();
-    for (kind, name, caller) in probes(api, &key_store.keys, at) {
+    // What every caller may do is said once, in the row for all of them.
+    let mut of_everyone = None;
+    for ((kind, name), origin) in origins(api, &key_store.keys, at) {
+        let caller = origin.caller(api);
         if caller.as_ref().is_some_and(|caller| credentials.check_revocations(caller).is_err()) {
             continue;
         }
-        let answer = answer_for_probe(api, question, caller.as_ref())?;
+        let answer = forms.answer(api, caller.as_ref())?;
         if !answer.is_allowed() {
             denied.push((kind, name, caller));
             continue;
         }
         let is_everyone = answer.permissions.is_empty();
+        let (key, assignment) = match origin {
+            Origin::Key(key) => (Some(key), None),
+            Origin::Assignment(assignment) => (None, Some(assignment)),
+            _ => (None, None),
+        };
+        let named = caller.as_ref().filter(|_| ["user", "key"].contains(&kind));
         let row = Grantee {
             kind,
-            expires: expiries.get(&name).copied().filter(|_| kind == "key"),
+            user: named.and_then(|caller| policy.principal(Some(caller)).user().map(String::from)),
+            key: key.map(|key| key.id.clone()),
+            group: assignment.and_then(|assignment| match &assignment.subject {
+                Subject::Group(group) => Some(group.clone()),
+                _ => None,
+            }),
+            source: assignment.and_then(|assignment| assignment.from.clone()),
+            expires: key.and_then(|key| key.expires),
             members_unknown: has_provider && !["anonymous", "user", "key"].contains(&kind),
             name,
             ..Grantee::new(api, question, answer, caller.as_ref().filter(|_| kind != "key" && !is_everyone))
         };
-        // What every caller may do is said once, in the row for all of them.
-        let of_everyone = rows.iter().find(|other| (other.kind, other.name.as_str()) == ANY_CREDENTIAL);
-        if of_everyone.is_none_or(|all| {
-            (&all.reason, &all.restriction, &all.tenants) != (&row.reason, &row.restriction, &row.tenants)
-        }) {
+        if of_everyone.and_then(|at| rows.get(at)).is_none_or(|all| !row.says_the_same_as(all)) {
+            of_everyone = of_everyone.or(((row.kind, row.name.as_str()) == ANY_CREDENTIAL).then_some(rows.len()));
             rows.push(row);
         }
         if is_everyone {
             return Ok(rows);
         }
     }
+    let seen = seen.into_iter().filter(|(_, caller)| credentials.check_revocations(caller).is_ok());
+    add_seen(api, &forms, seen, of_everyone, &mut rows)?;
 
     let (kind, mut combinations) = ("combination", Combinations::search(api, question, &denied, false)?);
     // Each role would repeat the rows of the subjects that hold it.
@@ -100,6 +139,97 @@ pub(crate) fn who(api: &Api, question: &Question, key_store: &KeyStore, at: Time
         rows.push(Grantee { kind, name, reason, ..Grantee::default() });
     }
     Ok(rows)
+}
+
+/// Adds each person who may as they were last seen, unless the row of their name, or that for everyone, says as much.
+fn add_seen(
+    api: &Api,
+    forms: &Forms,
+    seen: impl Iterator<Item = (Timestamp, Caller)>,
+    of_everyone: Option<usize>,
+    rows: &mut Vec<Grantee>,
+) -> Result<(), String> {
+    let people = rows.iter().enumerate().filter(|(_, row)| row.kind == "user");
+    let by_name: HashMap<_, _> = people.filter_map(|(at, row)| Some((row.user.clone()?, at))).collect();
+    let (place, mut added) = (by_name.values().max().map(|last| last + 1), Vec::new());
+    for (time, caller) in seen {
+        let (principal, answer) = (api.gate.policy.principal(Some(&caller)), forms.answer(api, Some(&caller))?);
+        let user = principal.user().unwrap_or_default().into_owned();
+        let own = by_name.get(&user).copied();
+        if !answer.is_allowed() {
+            let doubt = format!("their groups and claims: as last seen at {time:.0}, {}", answer.reason);
+            own.and_then(|at| rows.get_mut(at)).into_iter().for_each(|row| row.open.push(doubt.clone()));
+            continue;
+        }
+        let mut row = Grantee::new(api, &forms.first, answer, None);
+        if [own, of_everyone].iter().filter_map(|at| rows.get((*at)?)).any(|other| row.says_the_same_as(other)) {
+            continue;
+        }
+        let leads_there = |name: &str| api.gate.policy.lineage(name).any(|role| row.roles.contains(&role.name.value));
+        let through =
+            principal.roles().filter(|(role, via)| !matches!(via, Via::ParentOf(_)) && leads_there(&role.name));
+        let through = Vec::from_iter(through.map(|(role, via)| format!("; holds `{}` {via}", role.name.value)));
+        row.reason.push_str(&through.concat());
+        added.push(Grantee { kind: "user", name: user.clone(), user: Some(user), last_seen: Some(time), ..row });
+    }
+    added.sort_by(|one, other| one.name.cmp(&other.name));
+    let place = place.or_else(|| rows.iter().position(|row| ["key", "role", "scope"].contains(&row.kind)));
+    let place = place.unwrap_or(rows.len());
+    rows.splice(place..place, added);
+    Ok(())
+}
+
+/// The requests that a question stands for. One that is written as a route's pattern means each of its methods, on any
+/// resource.
+struct Forms {
+    first: Question,
+    of_route: Vec<(Sample, Question)>,
+}
+
+impl Forms {
+    fn new(api: &Api, question: &Question) -> Result<Self, String> {
+        let Some(line) = question.request_line()? else {
+            return Ok(Self { first: question.clone(), of_route: Vec::new() });
+        };
+        let query = line.target.get(line.path().len()..).unwrap_or_default();
+        let of_route = Vec::from_iter(samples_of_pattern(api, &line)?.into_iter().flatten().map(|sample| {
+            let request = Some(format!("{} {}{}{query}", sample.method, api.gate.prefix, sample.path));
+            (sample, Question { request, ..question.clone() })
+        }));
+        Ok(Self { first: of_route.first().map_or(question, |(_, first)| first).clone(), of_route })
+    }
+
+    fn answer(&self, api: &Api, caller: Option<&Caller>) -> Result<Answer, String> {
+        if self.of_route.is_empty() {
+            return answer_for_probe(api, &self.first, caller);
+        }
+        let (principal, mut denial) = (api.gate.policy.principal(caller), None);
+        let named = named_resources(&principal);
+        for (at, (sample, question)) in self.of_route.iter().enumerate() {
+            let touched = Vec::from_iter(named.iter().filter(|resource| sample.may_touch(api, resource)));
+            for on in [None].into_iter().chain(touched.iter().copied().map(Some)) {
+                let mut answer = answer_for_probe(api, &Question { on: on.cloned(), ..question.clone() }, caller)?;
+                if !answer.is_allowed() {
+                    denial.get_or_insert(answer);
+                    continue;
+                }
+                if let Some(Extent::Part(part)) = (!touched.is_empty()).then(|| sample.extent(api, &principal)) {
+                    answer.restriction = Some(part);
+                }
+                if at > 0 {
+                    answer.reason =
+                        format!("{}, though only some methods, such as {}, are allowed", answer.reason, sample.method);
+                }
+                return Ok(answer);
+            }
+        }
+        Ok(denial.unwrap_or_default())
+    }
+}
+
+/// What the question asks for, from the answer to a caller who holds nothing.
+pub(crate) fn asked_of(api: &Api, question: &Question) -> Result<Answer, String> {
+    Forms::new(api, question)?.first.answer_for(api, Some(&placeholder_caller(api, KEYS)))
 }
 
 /// Whether shadow mode forwards the request for some caller. Where there are tenants, that takes a caller who has one.
@@ -122,7 +252,7 @@ pub(crate) fn why_nobody(question: &Question, api: Option<&Api>) -> Result<Strin
         let hint = closest(name, policy.known()).map(|meant| format!("; did you mean `{meant}`?")).unwrap_or_default();
         return Ok(format!("no role grants `{name}`, and the API does not list it{hint}"));
     }
-    Ok(question.answer_for(api, Some(&placeholder_caller(api, KEYS)))?.reason)
+    Ok(asked_of(api, question)?.reason)
 }
 
 /// A placeholder such as `«user»` equals no value in a request, though a real caller's name may. So where a rule names
@@ -216,6 +346,21 @@ fn with_values(api: &Api, probe: &Caller, values: &[&str]) -> Vec<Caller> {
 }
 
 impl Grantee {
+    /// The tenants and objects to which it is limited, or nothing.
+    pub(crate) fn only_where(&self) -> String {
+        let tenants = (!self.tenants.is_empty()).then(|| format!("tenant {}", self.tenants.join(", ")));
+        Vec::from_iter(tenants.into_iter().chain(self.restriction.clone())).join(": ")
+    }
+
+    /// A filter on objects is an open step too, and [`Self::only_where`] has it.
+    pub(crate) fn other_open_steps(&self) -> impl Iterator<Item = &String> {
+        self.open.iter().filter(|step| self.restriction.as_ref().is_none_or(|only| !step.contains(only)))
+    }
+
+    fn says_the_same_as(&self, other: &Self) -> bool {
+        (&self.reason, &self.restriction, &self.tenants) == (&other.reason, &other.restriction, &other.tenants)
+    }
+
     /// `probe` is the caller, where its own confinement is not known.
     fn new(api: &Api, question: &Question, answer: Answer, probe: Option<&Caller>) -> Self {
         let policy = &api.gate.policy;
