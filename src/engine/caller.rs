@@ -68,7 +68,8 @@ pub(crate) struct Maker {
 }
 
 /// The attributes that may have values which the credential does not show.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Hash, Serialize, Deserialize)]
+#[serde(default)]
 pub(crate) struct Unknown {
     pub(crate) groups: Option<Gap>,
     pub(crate) roles: Option<Gap>,

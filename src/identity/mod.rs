@@ -1,6 +1,8 @@
 //! Turns a credential into a [`Caller`], or says why not.
 
 mod accepted;
+#[cfg(feature = "gateway")]
+pub(crate) mod activity;
 mod api_keys;
 mod certificate;
 mod claims;

@@ -18,6 +18,7 @@ use super::authenticate::identify;
 use super::body::{Body, Ending, Source, Watch};
 use super::context::RequestContext;
 use super::in_flight::InFlight;
+use super::open_streams::OpenStream;
 use super::request::{RequestInfo, text};
 use super::routing::route;
 use super::state::{ConnectionSlot, Worker};
@@ -43,6 +44,8 @@ pub(super) struct Admission {
     passed_with: Option<(String, Option<Caller>)>,
     /// When the next of the caller's assignments ends, after which that no longer counts.
     next_end: Option<Timestamp>,
+    /// Most long responses end before they are first checked again, and are never listed.
+    listed: Option<OpenStream>,
 }
 
 impl Admission {
@@ -56,6 +59,7 @@ impl Admission {
             lookups: enforced.lookups().cloned(),
             passed_with: enforced.lookups().is_some().then(passed_with),
             next_end: enforced.permit().principal().next_end(),
+            listed: None,
         }
     }
 }
@@ -80,6 +84,7 @@ pub(super) fn open(
     let is_endless = switches
         || matches!(response.body(), Source::Right(_))
         || text(response.headers().get(CONTENT_TYPE)).starts_with("text/event-stream");
+    admission.listed = context.caller().filter(|_| is_endless).map(|caller| OpenStream::list(&info, caller));
     let slot = switches.then(|| ConnectionSlot::take(&worker.state));
     let watch: Watch = Box::pin(async move {
         tokio::select! {
@@ -159,6 +164,9 @@ async fn still_allowed(worker: &Arc<Worker>, info: &RequestInfo, admission: &mut
     };
     let caller = caller.map_err(|error| context.cut_off(&Refusal::Credential(error)))?;
     let (version, caller) = (&snapshot.config.version, caller.as_deref());
+    if admission.listed.is_none() {
+        admission.listed = caller.map(|caller| OpenStream::list(info, caller));
+    }
     if admission.passed_with.as_ref().is_some_and(|(then, by)| then == version && by.as_ref() == caller)
         && admission.next_end.is_none_or(|end| Timestamp::now() < end)
     {

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::fmt;
 use std::str::FromStr;
 
+use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 /// `realm_access.roles` nests. A name with dots is quoted (`"kubernetes.io".namespace`), or the whole path is a JSON
@@ -15,7 +16,8 @@ pub(crate) struct ClaimPath {
 }
 
 /// Why a claim is unknown.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub(crate) enum Gap {
     /// It is absent, or `null` or `""`, which some issuers write instead.
     Missing,
@@ -42,6 +44,19 @@ impl ClaimPath {
         let inner =
             outer.iter().try_fold(claims, |map, step| map.entry(step).or_insert(Map::new().into()).as_object_mut());
         inner.map(|map| map.insert(last.clone(), value));
+    }
+
+    /// Makes this claim read in `to` as it does in `from`, and copies nothing else.
+    pub(crate) fn copy(&self, from: &Map<String, Value>, to: &mut Map<String, Value>) {
+        match self.lookup(from) {
+            Ok(None) => {}
+            Ok(Some(value)) => self.set(to, value.clone()),
+            // An object is as unreadable as what was in the way.
+            Err(_) => self.set(to, Map::new().into()),
+        }
+        if self.is_elsewhere(from) {
+            self.put_elsewhere(to);
+        }
     }
 
     /// `Ok(None)` if the claim is absent or `null`. It is unreadable if a step leads through something other than an

@@ -8,6 +8,7 @@
 //! | `PREFIX:rate:…` | When one sender's whole allowance is back. |
 //! | `PREFIX:session:…` | The newest copy of a browser's session, sealed as its cookie is. |
 //! | `PREFIX:renewing:…` | Present while a replica renews that session. |
+//! | `PREFIX:activity`, `PREFIX:activity:version` | The last uses of keys and users, as a [`super::SharedValue`]. |
 
 use std::time::Duration;
 
@@ -232,7 +233,7 @@ impl Connection {
         }
     }
 
-    async fn confirm_primary(&self) -> Result<(), String> {
+    pub(super) async fn confirm_primary(&self) -> Result<(), String> {
         match &self.sentinels {
             Some(sentinels) => sentinels.confirm().await,
             None => Ok(()),
@@ -266,13 +267,13 @@ impl Connection {
         self.query(self.command("SET", &format!("renewing:{id}")).arg(1).arg("PX").arg(1)).await
     }
 
-    fn command(&self, verb: &str, name: &str) -> Cmd {
+    pub(super) fn command(&self, verb: &str, name: &str) -> Cmd {
         let mut command = redis::cmd(verb);
         command.arg(format!("{}:{name}", self.prefix));
         command
     }
 
-    async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, String> {
+    pub(super) async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, String> {
         self.link.query(command).await.map_err(unusable)
     }
 }

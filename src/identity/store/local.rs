@@ -182,6 +182,12 @@ impl LocalStore {
         std::iter::successors(self.key_file.clone(), target).take(MAX_LINKS).last()
     }
 
+    /// Where the gateway may keep a further file, best first: beside the key file, the audit file, and the config.
+    pub(crate) fn own_files(&self, extension: &str) -> impl Iterator<Item = PathBuf> {
+        let journals = self.beside_key_file().into_iter().chain(self.own_journals.iter().rev().cloned());
+        journals.map(move |journal| journal.with_extension(extension))
+    }
+
     fn beside_key_file(&self) -> Option<PathBuf> {
         self.resolved_key_file().map(|path| path.with_added_extension(EXTENSION))
     }

@@ -20,6 +20,8 @@ mod rotation;
 #[cfg(feature = "gateway")]
 mod sentinel;
 mod settings;
+#[cfg(feature = "gateway")]
+mod shared_value;
 mod volume;
 
 #[cfg(feature = "gateway")]
@@ -36,4 +38,6 @@ pub(crate) use maker::revocable_names;
 pub(crate) use rates::Rates;
 pub(crate) use rotation::{Replaced, Rotations};
 pub(crate) use settings::{ClusterSettings, Login, SentinelSettings};
+#[cfg(feature = "gateway")]
+pub(crate) use shared_value::SharedValue;
 pub(crate) use volume::is_ephemeral;

@@ -6,14 +6,15 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
 use super::renew::renew;
-use crate::config::Api;
+use crate::config::{Api, Config};
 use crate::engine::caller::Caller;
-use crate::identity::{AuthContext, AuthError, Credential, KEY_PREFIX};
+use crate::identity::{AuthContext, AuthError, Credential, KEY_PREFIX, activity};
 use crate::proxy::state::{Snapshot, Worker};
 
 const NEW_KEY_WAIT: Duration = Duration::from_secs(1);
 
-/// With `may_ask` false, no other server is asked about a token or a password.
+/// With `may_ask` false, no other server is asked about a token or a password. A credential that is accepted counts as
+/// used, whatever the policy then says.
 pub(crate) async fn identify(
     worker: &Worker,
     snapshot: &Snapshot,
@@ -24,14 +25,23 @@ pub(crate) async fn identify(
     // This comes first, so that a session which has ended or is revoked causes no request to its provider.
     let caller = identify_as_presented(worker, snapshot, api, credential, may_ask).await?;
     let Some(session) = credential.session().filter(|session| session.is_due(snapshot.config.sign_in.renew)) else {
+        note_use(&snapshot.config, api, &caller);
         return Ok(caller);
     };
     let renewing = async {
         let mut renewed = Credential::from(renew(worker, &snapshot.config, session).await?);
         renewed.certificate.clone_from(&credential.certificate);
-        identify_as_presented(worker, snapshot, api, &renewed, may_ask).await
+        identify_as_presented(worker, snapshot, api, &renewed, may_ask)
+            .await
+            .inspect(|caller| note_use(&snapshot.config, api, caller))
     };
     Box::pin(renewing).await
+}
+
+fn note_use(config: &Config, api: &Api, caller: &Caller) {
+    activity::note(caller, api.gate.policy.claims_read(), || {
+        config.all_apis().flat_map(|api| api.gate.policy.claims_read())
+    });
 }
 
 /// Takes a session's claims however old they are, so the caller must not be given any access.
