@@ -16,6 +16,7 @@ mod in_flight;
 mod layers;
 mod listener;
 mod login_name;
+mod open_streams;
 mod pipeline;
 mod record;
 mod refusal_page;
@@ -48,6 +49,7 @@ pub(crate) use state::State;
 use crate::audit::Collector;
 use crate::config::ListenerKind;
 use crate::identity::RemoteKeySets;
+use crate::identity::activity::Recorder;
 use crate::identity::store::POLL_INTERVAL;
 use crate::source::Report;
 use crate::upstream::Client;
@@ -101,6 +103,8 @@ impl Gateway {
         let first = state.snapshot.load_full();
         let count = first.config.server.workers;
         let count = count.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
+        let watched = Arc::clone(&state);
+        let recorder = Recorder::spawn(move || (watched.config().local_store(), watched.config().cluster.clone()))?;
         let workers = (0..count).map(|_| WorkerHandle::spawn(&state)).collect::<io::Result<Vec<_>>>()?;
         listener::announce(&listeners, &first.config)?;
         drop(first);
@@ -129,6 +133,7 @@ impl Gateway {
         runtime.shutdown_background();
         let closed = state.trail.close();
         collector.stop();
+        recorder.stop();
         closed.or_else(|error| if state.snapshot.load().config.audit.fail_open { Ok(()) } else { Err(error) })
     }
 }

@@ -1,6 +1,7 @@
 //! Changes to roles and keys, for the commands and the console alike. Each is checked, then recorded with its author,
 //! then written.
 
+mod activity;
 mod document;
 mod escalation;
 mod holders;
@@ -17,6 +18,7 @@ use std::io;
 use serde::{Deserialize, Deserializer};
 use serde_json::{Value, json};
 
+pub(crate) use activity::{Activity, Sighting, activity};
 pub(crate) use escalation::Grantor;
 pub(crate) use holders::Holders;
 pub(crate) use keys::{Rights, create_key, expiry, file_key_store, import_keys, key_store, random_key, reset_key_file};
