@@ -22,10 +22,14 @@ use crate::engine::route::Category;
 use crate::upstream::RequestBody;
 
 const ALLOWED: &str = "request-allowed";
-/// A bulk change's filter is looked for in a body up to this size.
+/// A bulk change's filter, or a read's query, is looked for in a body up to this size.
 const MAX_FILTER_BYTES: usize = 1 << 20;
 /// Of one of its fields, so much is recorded. More would let one caller use up the room for everybody's records.
 const MAX_FIELD_BYTES: usize = 32 << 10;
+/// Of the body of a read, so much is recorded of each field, and so much of all.
+const MAX_QUERY_FIELD_BYTES: usize = 8 << 10;
+const MAX_QUERY_BYTES: usize = 32 << 10;
+const UNKNOWN_KIND: &str = "[not recorded: neither JSON nor a form]";
 
 /// An enforced request that the audit trail has admitted. If it is dropped before its outcome is recorded, it records
 /// that the client has left.
@@ -39,8 +43,8 @@ pub struct Audited<'a> {
     is_outcome_pending: bool,
     should_record: bool,
     is_start_written: bool,
-    /// A summary will stand for it.
-    is_counted: bool,
+    /// Whether it gets a record of its own and not a summary, if that had to be known before its outcome.
+    has_own_record: Option<bool>,
 }
 
 /// A change is on record before this returns, and so before the upstream hears of it. Only a route with `ingest` does
@@ -62,7 +66,7 @@ pub(super) async fn audit<'a>(
         true => Some(Box::pin(Login::begin(context, &mut enforced)).await?),
         false => None,
     };
-    let (sent, is_start_written, is_counted) = Default::default();
+    let (sent, is_start_written, has_own_record) = Default::default();
     let mut audited = Audited {
         context,
         enforced,
@@ -72,13 +76,18 @@ pub(super) async fn audit<'a>(
         is_outcome_pending: true,
         should_record,
         is_start_written,
-        is_counted,
+        has_own_record,
     };
     if should_record && !context.worker.records.trail().is_writable() && !settings.fail_open && !is_ingest {
         audited.should_record = false;
         return Err(audited.end_in(&Refusal::CannotAudit));
     }
-    if should_record && category != Category::Read { Box::pin(audited.record_start()).await } else { Ok(audited) }
+    match category {
+        _ if !should_record => Ok(audited),
+        Category::Read if audited.enforced.outgoing().has_body() => Box::pin(audited.keep_query()).await,
+        Category::Read => Ok(audited),
+        _ => Box::pin(audited.record_start()).await,
+    }
 }
 
 impl<'a> Audited<'a> {
@@ -146,8 +155,7 @@ impl<'a> Audited<'a> {
         if self.permit().request().is_ingest() {
             return Ok(self);
         }
-        self.is_counted = !self.gets_a_record(ALLOWED);
-        if self.is_counted {
+        if !self.settle_own_record() {
             return Ok(self);
         }
         self.write(&self.entry(ALLOWED));
@@ -159,13 +167,55 @@ impl<'a> Audited<'a> {
         Err(self.end_in(&Refusal::CannotAudit))
     }
 
-    /// What is recorded of the body. Those of logins and of credentials never are.
+    fn settle_own_record(&mut self) -> bool {
+        *self.has_own_record.insert(self.gets_a_record(ALLOWED))
+    }
+
+    /// The bodies of logins and of credentials are never recorded.
+    fn has_secret_body(&self) -> bool {
+        let options = &self.permit().route().options;
+        let is_public = self.permit().request().is_public();
+        options.credentials || options.login || self.context.category() == Category::Auth || is_public
+    }
+
+    /// A query that is posted is recorded as one in the URL would be.
+    async fn keep_query(mut self) -> Result<Self, Refused> {
+        if self.has_secret_body() || !self.settle_own_record() {
+            return Ok(self);
+        }
+        match self.read_query().await {
+            Ok(data) => self.sent = Some(Box::new(Sent { data, filter: Default::default() })),
+            Err(error) => return Err(self.fail(error)),
+        }
+        Ok(self)
+    }
+
+    async fn read_query(&mut self) -> Result<String, InspectError> {
+        let kind = self.enforced.outgoing().media_type();
+        if kind.as_ref().is_some_and(|kind| kind != FORM && kind != "text/plain" && !kind.ends_with("json")) {
+            return Ok(UNKNOWN_KIND.into());
+        }
+        let Some(body) = self.enforced.received(MAX_FILTER_BYTES).await? else {
+            return Ok(format!("[not recorded: more than {MAX_FILTER_BYTES} bytes]"));
+        };
+        let Some(mut query) = self.context.snapshot.config.redactor.body(&body, kind.as_deref() == Some(FORM)) else {
+            return Ok(UNKNOWN_KIND.into());
+        };
+        for field in query.as_object_mut().into_iter().flat_map(|fields| fields.values_mut()) {
+            *field = abridged(field, MAX_QUERY_FIELD_BYTES);
+        }
+        let room = if self.context.caller().is_some() { MAX_QUERY_BYTES } else { MAX_ANONYMOUS_TEXT_BYTES };
+        Ok(match abridged(&query, room) {
+            Value::String(start) => start,
+            whole => whole.to_string(),
+        })
+    }
+
+    /// What is recorded of the body of a change.
     async fn read_sent(&mut self) -> Result<Option<Box<Sent>>, InspectError> {
         let (config, options) = (&self.context.snapshot.config, &self.permit().route().options);
-        let is_secret =
-            options.credentials || self.context.category() == Category::Auth || self.permit().request().is_public();
         let room = if self.context.caller().is_some() { usize::MAX } else { MAX_ANONYMOUS_TEXT_BYTES };
-        let shown = config.audit.bodies.filter(|_| !is_secret && !options.login).map(|size| size.min(room));
+        let shown = config.audit.bodies.filter(|_| !self.has_secret_body()).map(|size| size.min(room));
         let limit = shown.max((!options.filter_fields.is_empty()).then_some(MAX_FILTER_BYTES));
         let Some(limit) = limit.filter(|_| self.enforced.outgoing().has_body()) else { return Ok(None) };
         let body = self.enforced.received(limit).await?;
@@ -175,7 +225,7 @@ impl<'a> Audited<'a> {
         let data = match (shown, &body, shown.and(value.as_ref()).map(Value::to_string)) {
             (None, ..) => String::new(),
             (Some(limit), Some(body), Some(text)) if body.len() <= limit && text.len() <= 2 * limit => text,
-            (Some(_), Some(_), None) => "[not recorded: neither JSON nor a form]".into(),
+            (Some(_), Some(_), None) => UNKNOWN_KIND.into(),
             (Some(limit), ..) => format!("[not recorded: more than {limit} bytes]"),
         };
         let field =
@@ -194,7 +244,7 @@ impl<'a> Audited<'a> {
         self.context.count(if self.permit().is_shadowed() { Verdict::Shadow } else { Verdict::Allow }, status);
         // A flood must not hide who has logged in.
         let logged_in = || self.login.as_ref().and_then(|login| login.user());
-        let is_due = || self.is_start_written || (!self.is_counted && self.gets_a_record(event));
+        let is_due = || self.has_own_record.unwrap_or_else(|| self.gets_a_record(event));
         let trail = self.context.worker.records.trail();
         let has_room = || !self.permit().request().is_ingest() || trail.admits_ingest();
         if self.should_record && (is_due() || logged_in().is_some_and(|user| trail.admits_login(user))) && has_room() {

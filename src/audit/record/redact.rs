@@ -87,8 +87,13 @@ impl Redactor {
             _ if is_form => {
                 // curl calls any text a form, unless it is told otherwise.
                 let form = str::from_utf8(body).ok().filter(|text| looks_like_form(text))?;
-                let fields = self.query(Some(form), &mut String::new());
-                fields.into_iter().map(|(name, value)| (name.into_owned(), Value::from(value))).collect()
+                // Servers differ in which of a repeated name they take, so all are kept.
+                let mut fields = indexmap::IndexMap::<_, Vec<_>>::new();
+                for (name, value) in self.query(Some(form), &mut String::new()) {
+                    fields.entry(name.into_owned()).or_default().push(Value::from(value));
+                }
+                let one_or_all = |all: Vec<Value>| <[_; 1]>::try_from(all).map_or_else(Value::Array, |[one]| one);
+                fields.into_iter().map(|(name, values)| (name, one_or_all(values))).collect()
             }
             _ => return None,
         };

@@ -6,6 +6,7 @@ mod floods;
 mod forwarding;
 mod keyed;
 mod outages;
+mod queries;
 mod redaction;
 mod rotation;
 mod samples;
