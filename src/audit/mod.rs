@@ -37,6 +37,7 @@ pub(crate) use files::AuditFiles;
 pub(crate) use files::checkpoint::saved_head;
 #[cfg(fuzzing)]
 pub(crate) use files::lines::Lines;
+pub(crate) use files::newest::{Cursor, Scan, Scannable, Scanned, Visitor};
 pub(crate) use rate_limit::SummaryKey;
 pub(crate) use record::json::{Fields, Object, Serialized, Shown};
 pub(crate) use record::redact::{REDACTED, Redactor, unless_secret};
@@ -99,7 +100,7 @@ impl Default for Settings {
 
 impl Settings {
     /// The file, unless it is a device or a pipe, which cannot be read back.
-    fn plain_file(&self) -> Option<&PathBuf> {
+    pub(crate) fn plain_file(&self) -> Option<&PathBuf> {
         self.file.as_ref().filter(|path| path.metadata().map_or(true, |meta| meta.is_file()))
     }
 }

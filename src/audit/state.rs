@@ -62,8 +62,8 @@ impl Recent {
         self.batches.push_back((last, Bytes::copy_from_slice(lines)));
     }
 
-    pub(super) fn newest_first(&self) -> impl Iterator<Item = &[u8]> {
-        self.batches.iter().rev().flat_map(|(_, lines)| lines.rsplit(|byte| *byte == b'\n'))
+    pub(super) fn newest_first(&self) -> impl Iterator<Item = &(Head, Bytes)> {
+        self.batches.iter().rev()
     }
 
     /// The records of the oldest batch that has any after `sent`.

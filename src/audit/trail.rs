@@ -9,11 +9,10 @@ use arc_swap::ArcSwap;
 use serde::Serialize;
 
 use super::files::lines::split_lines;
-use super::files::read_newest_first;
 use super::rate_limit::{BURST, HOURLY, RateLimiter, SummaryKey};
 use super::state::{MAX_BACKLOG_BYTES, TrailState};
 use super::writer::{Ack, Message, Sink, Writer};
-use super::{Head, Record, Settings};
+use super::{Head, Record, Scan, Scannable, Scanned, Settings, Visitor};
 use crate::source::lock;
 
 /// The longest wait for a record to be written.
@@ -106,8 +105,14 @@ impl Trail {
     }
 
     /// Whether a denial gets a record of its own. If not, it is counted towards the next summary.
-    pub(crate) fn admits_denial(&self, event: &'static str, user: Option<&str>, address: &str) -> bool {
-        self.denials.admits(&SummaryKey::of_denials(event), user, address)
+    pub(crate) fn admits_denial(
+        &self,
+        event: &'static str,
+        api: Option<&str>,
+        user: Option<&str>,
+        address: &str,
+    ) -> bool {
+        self.denials.admits(&SummaryKey { api: api.map(Into::into), ..SummaryKey::of_denials(event) }, user, address)
     }
 
     /// The same for an allowed request that has no caller.
@@ -141,19 +146,22 @@ impl Trail {
         self.submit(self.limiters().map(RateLimiter::tick).concat(), None);
     }
 
+    /// The same at once, for someone who is about to look at the trail.
+    pub(crate) fn catch_up(&self) {
+        let summaries = [&self.denials, &self.anonymous].map(RateLimiter::summarize).concat();
+        if summaries.is_empty() || !self.is_writable() {
+            return self.submit(summaries, None);
+        }
+        let _ = wait(|ack| self.submit(summaries, Some(ack)));
+    }
+
     fn limiters(&self) -> [&RateLimiter; 3] {
         [&self.denials, &self.anonymous, &self.samples]
     }
 
-    /// Shows `take` about the last `limit` bytes of records, newest first, until it returns `false`.
-    pub(crate) fn read_recent(&self, limit: u64, mut take: impl FnMut(&[u8]) -> bool) -> io::Result<()> {
-        let take = |line: &[u8]| line.is_empty() || take(line);
-        if let Some(path) = self.state.settings.load_full().plain_file() {
-            return read_newest_first(path, limit, take);
-        }
-        let recent = lock(&self.state.recent).clone();
-        recent.newest_first().all(take);
-        Ok(())
+    /// Whether the records go where they cannot be read back, so that only the last ones are known.
+    pub(crate) fn is_stream(&self) -> bool {
+        self.state.settings.load().plain_file().is_none()
     }
 
     pub(super) fn state(&self) -> Arc<TrailState> {
@@ -172,6 +180,16 @@ impl Trail {
         }
         self.state.backlog.fetch_add(records.len(), Relaxed);
         let _ = self.messages.send(Message::Write(records, ack));
+    }
+}
+
+impl Scannable for Trail {
+    fn scan(&self, scan: Scan, visitor: &mut dyn Visitor) -> io::Result<Scanned> {
+        if let Some(path) = self.state.settings.load_full().plain_file() {
+            return path.scan(scan, visitor);
+        }
+        let recent = lock(&self.state.recent).clone();
+        scan.memory(recent.newest_first(), visitor)
     }
 }
 

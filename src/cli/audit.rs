@@ -7,31 +7,14 @@ use std::io::{self, BufWriter, IsTerminal, Write};
 use jiff::Timestamp;
 
 use self::verify::VerifyArgs;
-use super::output::{count, plain, warn};
+use super::output::{self, count, warn};
 use super::records::{Records, with_progress};
 use super::{Failure, Global, Outcome};
-use crate::admin::review::{Search, is_backwards, parse_time_range};
-use crate::audit::Stored;
-
-const COLUMNS: [&str; 15] = [
-    "time",
-    "user",
-    "api",
-    "event",
-    "decision",
-    "status",
-    "resource",
-    "method",
-    "url",
-    "permission",
-    "ids",
-    "filter",
-    "reason",
-    "address",
-    "request_id",
-];
-/// A table shows only the first columns, at these widths.
-const WIDTHS: [usize; 9] = [24, 14, 10, 22, 8, 6, 12, 6, 0];
+use crate::admin::manage;
+use crate::admin::review::{
+    Credentials, Explained, RecordFormat, RecordWriter, Search, is_backwards, parse_time_range,
+};
+use crate::audit::{Scan, Stored};
 
 #[derive(Debug, clap::Subcommand)]
 pub(super) enum Audit {
@@ -45,9 +28,12 @@ pub(super) enum Audit {
 pub(super) struct SearchArgs {
     #[command(flatten)]
     records: Records,
-    /// The caller, or the author of a change
+    /// The caller, the author of a change, or the owner of a credential that was refused
     #[arg(long)]
     user: Vec<String>,
+    /// The id of the key that a request came with, or that a change was about
+    #[arg(long, value_name = "ID")]
+    key: Vec<String>,
     /// The API's name
     #[arg(long)]
     api: Vec<String>,
@@ -66,7 +52,7 @@ pub(super) struct SearchArgs {
     /// The id of a record, a request or a trace
     #[arg(long)]
     id: Vec<String>,
-    /// From the start of this: a timestamp, a day, a month (`2026-03`), or a time ago (`24h`)
+    /// From the start of this: a timestamp, a day, a month (`2026-03`), `yesterday`, or a time ago (`24h`)
     #[arg(long, visible_alias = "from", value_name = "TIME", value_parser = parse_time_range)]
     since: Option<(Timestamp, Timestamp)>,
     /// Up to the end of this
@@ -74,18 +60,10 @@ pub(super) struct SearchArgs {
     until: Option<(Timestamp, Timestamp)>,
     /// `json` is one array, and `jsonl` a record a line
     #[arg(long, value_enum, default_value = "table", default_value_if("csv", "true", "csv"))]
-    format: Format,
+    format: RecordFormat,
     /// Short for `--format csv`
     #[arg(long, conflicts_with_all = ["format", "json"])]
     csv: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
-enum Format {
-    Table,
-    Json,
-    Jsonl,
-    Csv,
 }
 
 impl Audit {
@@ -102,9 +80,10 @@ impl SearchArgs {
         if is_backwards(self.since, self.until) {
             return Err(Failure::Usage("`--until` is before `--since`".into()));
         }
-        let (files, format) = (self.records.find(global)?, if global.json { Format::Json } else { self.format });
+        let (files, format) = (self.records.find(global)?, if global.json { RecordFormat::Json } else { self.format });
         let search = Search {
             users: self.user,
+            keys: self.key,
             apis: self.api,
             permissions: self.permission,
             resources: self.resource,
@@ -115,19 +94,16 @@ impl SearchArgs {
             until: self.until.map(|(_, end)| end),
         };
         let files = files.between(search.since, search.until);
-        let (mut out, mut found, mut unreadable) = (BufWriter::new(io::stdout().lock()), 0, (0, String::new()));
+        let (mut out, mut unreadable) = (BufWriter::new(io::stdout().lock()), (0, String::new()));
         let is_terminal = io::stdout().is_terminal();
-        if format == Format::Csv {
-            format.row(COLUMNS.map(String::from), &mut out)?;
-        }
+        let mut writer = RecordWriter::begin(format, &mut out)?;
         with_progress(&files, |bar| {
             files.read(|lines| {
                 match Stored::parse(lines.line()) {
                     None if unreadable.0 == 0 => unreadable = (1, lines.place()),
                     None => unreadable.0 += 1,
                     Some(record) if search.matches(&record) => {
-                        found += 1;
-                        let print = |out: &mut BufWriter<_>| format.record(&record, lines.line(), found == 1, out);
+                        let mut print = |out: &mut BufWriter<_>| writer.write(&record, lines.line(), out);
                         if is_terminal {
                             bar.suspend(|| print(&mut out).and_then(|()| out.flush()))?
                         } else {
@@ -139,69 +115,31 @@ impl SearchArgs {
                 Ok(true)
             })
         })?;
-        match (format, found) {
-            (Format::Json, 0) => writeln!(out, "[]")?,
-            (Format::Json, _) => writeln!(out, "\n]")?,
-            (Format::Table, 0) => eprintln!("no record matches"),
-            _ => {}
+        writer.end(&mut out)?;
+        if format == RecordFormat::Table && writer.written == 0 {
+            eprintln!("no record matches");
         }
         out.flush()?;
         if let (number @ 1.., first) = unreadable {
             warn(&[format!("{} could not be read as records, the first at {first}", count(number, "line"))]);
         }
-        Ok(found > 0)
+        Ok(writer.written > 0)
     }
 }
 
-impl Format {
-    fn record(self, record: &Stored, line: &[u8], is_first: bool, out: &mut impl Write) -> io::Result<()> {
-        match self {
-            Self::Json => {
-                return [if is_first { b"[\n" } else { b",\n" }, line].iter().try_for_each(|part| out.write_all(part));
-            }
-            Self::Jsonl => return [line, b"\n"].iter().try_for_each(|part| out.write_all(part)),
-            Self::Table if is_first => self.row(COLUMNS.map(str::to_uppercase), out)?,
-            Self::Table | Self::Csv => {}
-        }
-        let (extra, text) = (&record.extra, |text: &Option<String>| text.clone().unwrap_or_default());
-        let touched = (self == Self::Table && !extra.ids.is_empty()).then(|| count(extra.ids.len(), "object"));
-        let url = if self == Self::Table { record.host_and_target().1 } else { &record.request.url };
-        let cells = [
-            format!("{:.3}", record.time),
-            text(&record.user.id),
-            text(&extra.api),
-            record.event.to_string(),
-            record.verdict().into(),
-            extra.status.map(|status| status.to_string()).unwrap_or_default(),
-            touched.unwrap_or_else(|| text(&record.resource.id)),
-            record.request.method.to_string(),
-            if url.is_empty() && self == Self::Table { &record.message } else { url }.into(),
-            text(&extra.permission),
-            extra.ids.join(" "),
-            extra.filter.map(|filter| filter.get().into()).unwrap_or_default(),
-            if extra.reason.is_empty() { &record.message } else { &extra.reason }.to_string(),
-            record.request.ip_address.to_string(),
-            extra.request_id.to_string(),
-        ];
-        self.row(cells, out)
-    }
-
-    /// Records stream through, so a table's widths are fixed, and a longer text only pushes its row.
-    fn row(self, cells: [String; 15], out: &mut impl Write) -> io::Result<()> {
-        if self == Self::Csv {
-            return write!(out, "{}\r\n", cells.map(|cell| csv_cell(&cell)).join(","));
-        }
-        let cells: Vec<_> = cells.iter().zip(WIDTHS).map(|(cell, width)| format!("{:width$}", plain(cell))).collect();
-        writeln!(out, "{}", cells.join("  ").trim_end())
-    }
-}
-
-/// A spreadsheet would run a text that starts like a formula, and in some languages it also splits at `;`.
-fn csv_cell(text: &str) -> String {
-    let guard = |piece: &str| {
-        let is_formula = piece.trim_start_matches([' ', '"']).starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
-        format!("{}{piece}", if is_formula { "'" } else { "" })
+/// `explain` for a request of the config's trail. The id is not repeated in an error, since it may be a secret by mistake.
+pub(super) fn explain(global: &Global, id: &str) -> Outcome {
+    let (config, search, mut found) = (global.review()?, Search::for_id(id), None);
+    let none = || Failure::Usage("the config has no `[audit] file`; the management API knows recent records".into());
+    let take = |record: &Stored, line: &[u8]| {
+        found = Explained::is_possible_for(record).then(|| line.to_vec());
+        Ok(found.is_none())
     };
-    let text: String = plain(text).split_inclusive(';').map(guard).collect();
-    if text.contains([',', '"', ';']) { format!("\"{}\"", text.replace('"', "\"\"")) } else { text }
+    search.newest_first(config.audit.plain_file().ok_or_else(none)?.as_path(), Scan::default(), take, |_| Ok(true))?;
+    let missing = "no request in this config's trail has this id; by default, allowed reads are not recorded";
+    let record = found.as_deref().and_then(Stored::parse).ok_or_else(|| Failure::Usage(missing.into()))?;
+    let credentials = Credentials::or_unreadable(manage::key_store(&config));
+    let explained = Explained::of(&record, &config, &credentials).map_err(Failure::Usage)?;
+    output::result(global.json, &explained, explained.to_string().trim_end())?;
+    Ok(explained.answer.is_allowed())
 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 use http::StatusCode;
 
 use super::InspectError;
+use crate::engine::caller::Caller;
 use crate::engine::gate::Denial;
 use crate::engine::policy::Rate;
 use crate::engine::route::PathError;
@@ -153,6 +154,15 @@ impl Refusal<'_> {
         if let Self::Denied(Denial::Lacks { needed, .. }) = self { Some(needed) } else { None }
     }
 
+    /// Whose credential was refused, if that is proven.
+    pub(crate) fn owner(&self) -> Option<&Caller> {
+        match self {
+            Self::Credential(AuthError::Genuine(.., owner))
+            | Self::TooManyFailures(_, AuthError::Genuine(.., owner)) => Some(owner),
+            _ => None,
+        }
+    }
+
     pub(crate) fn status(&self) -> StatusCode {
         match self {
             Self::BadHead(BadHead::UrlTooLong) => StatusCode::URI_TOO_LONG,
@@ -163,9 +173,8 @@ impl Refusal<'_> {
                 StatusCode::FORBIDDEN
             }
             Self::TooMany(..) | Self::TooManyFailures(..) | Self::TooManyInFlight(_) => StatusCode::TOO_MANY_REQUESTS,
-            Self::Credential(AuthError::Invalid(_) | AuthError::Rejected(..)) | Self::Unauthenticated(_) => {
-                StatusCode::UNAUTHORIZED
-            }
+            Self::Credential(AuthError::Invalid(_) | AuthError::Rejected(..) | AuthError::Genuine(..))
+            | Self::Unauthenticated(_) => StatusCode::UNAUTHORIZED,
             Self::Credential(AuthError::Unavailable(_))
             | Self::CannotAudit
             | Self::Inspection(InspectError::NoRoom(_)) => StatusCode::SERVICE_UNAVAILABLE,
@@ -194,7 +203,7 @@ impl Refusal<'_> {
     /// The `WWW-Authenticate` that goes with a 401.
     pub(crate) fn challenge(&self) -> &'static str {
         match self {
-            Self::Credential(AuthError::Invalid(_) | AuthError::Rejected(..)) => {
+            Self::Credential(AuthError::Invalid(_) | AuthError::Rejected(..) | AuthError::Genuine(..)) => {
                 r#"Bearer realm="scopegate", error="invalid_token""#
             }
             _ => r#"Bearer realm="scopegate""#,
@@ -258,7 +267,7 @@ impl Refusal<'_> {
             Self::NoApi => Denial::Unmapped.for_caller(),
             Self::Denied(denial) => denial.for_caller(),
             Self::Unauthenticated(_) => Denial::Anonymous.for_caller(),
-            Self::Credential(AuthError::Rejected(why, _)) => (*why).into(),
+            Self::Credential(AuthError::Rejected(why, _) | AuthError::Genuine(why, ..)) => (*why).into(),
             Self::Credential(AuthError::Unavailable(_)) => "the credential cannot be checked at present".into(),
             Self::Inspection(error) if error.is_not_found() => "not found".into(),
             Self::Inspection(InspectError::Upstream(UpstreamError::Timeout)) => {

@@ -92,7 +92,10 @@ impl Accepted {
             None => Box::pin(self.verify(credential, auth)).await?,
         };
         check_binding(&caller.claims, credential.certificate.as_deref())?;
-        auth.keys.check_revocations(&caller).map(|()| caller)
+        match auth.keys.check_revocations(&caller) {
+            Err(AuthError::Rejected(why, detail)) => Err(AuthError::Genuine(why, detail, caller)),
+            checked => checked.map(|()| caller),
+        }
     }
 
     /// The fast path, which checks no signature and asks no other server. `None` if that is not enough.

@@ -40,6 +40,8 @@ pub struct Relay {
     timer: Option<Pin<Box<Sleep>>>,
     is_waiting: bool,
     watch: Option<Watch>,
+    /// It has an end of its own, before which it is incomplete.
+    is_finite: bool,
     _in_flight: Option<InFlight>,
 }
 
@@ -71,7 +73,16 @@ impl Body {
         watch: Option<Watch>,
         in_flight: Option<InFlight>,
     ) -> Self {
-        Self::Relayed(Relay { reply, idle_timeout, timer: None, is_waiting: false, watch, _in_flight: in_flight })
+        let (timer, is_waiting, is_finite) = Default::default();
+        Self::Relayed(Relay { reply, idle_timeout, timer, is_waiting, watch, is_finite, _in_flight: in_flight })
+    }
+
+    /// Has a shutdown break the body off, where it would end a stream of events in good order.
+    pub(super) fn finite(self) -> Self {
+        match self {
+            Self::Relayed(relay) => Self::Relayed(Relay { is_finite: true, ..relay }),
+            whole => whole,
+        }
     }
 }
 
@@ -80,7 +91,10 @@ impl Relay {
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         if let Some(Poll::Ready(ending)) = self.watch.as_mut().map(|watch| watch.as_mut().poll(cx)) {
             self.watch = None;
-            return Poll::Ready((ending == Ending::Revoked).then(|| Err("access has ended".into())));
+            return Poll::Ready(match ending {
+                Ending::Revoked => Some(Err("access has ended".into())),
+                Ending::Shutdown => self.is_finite.then(|| Err("the gateway is stopping".into())),
+            });
         }
         if let Poll::Ready(frame) = hyper::body::Body::poll_frame(Pin::new(&mut self.reply), cx) {
             self.is_waiting = false;

@@ -1,5 +1,6 @@
 //! What is known of a request so far. Each step of the pipeline adds to it.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use http::header::AUTHORIZATION;
@@ -10,6 +11,7 @@ use super::login_name::LoginName;
 use super::request::RequestInfo;
 use super::state::{Snapshot, Worker};
 use crate::config::{Api, ListenerKind};
+use crate::enforce::Refusal;
 use crate::engine::caller::Caller;
 use crate::engine::filter::Filter;
 use crate::engine::gate::{ResolvedAttributes, Routed};
@@ -27,6 +29,8 @@ pub(super) struct RequestContext<'a> {
     pub(super) principal: Option<&'a Principal<'a>>,
     /// The name that came with a password, where there is no caller.
     pub(super) login_name: Option<&'a LoginName>,
+    /// Whose credential it is, where that is genuine and was refused all the same.
+    pub(super) owner: Option<&'a Caller>,
     pub(super) resolved: Option<&'a ResolvedAttributes>,
     /// The filter that limits a request which policy has allowed so far.
     pub(super) restriction: Option<&'a Filter>,
@@ -51,6 +55,7 @@ impl<'a> RequestContext<'a> {
             request,
             principal,
             login_name: None,
+            owner: None,
             resolved,
             restriction,
             tenants: &[],
@@ -73,6 +78,10 @@ impl<'a> RequestContext<'a> {
         Self { principal: Some(principal), ..self }
     }
 
+    pub(super) fn with_owner(self, refusal: &'a Refusal) -> Self {
+        Self { owner: refusal.owner(), ..self }
+    }
+
     pub(super) fn for_client(self, headers: &HeaderMap) -> Self {
         let may_sign_in =
             self.api.is_some_and(|api| api.signs_in) && self.info.listener_kind != ListenerKind::ForwardAuth;
@@ -81,10 +90,24 @@ impl<'a> RequestContext<'a> {
 
     /// Adds the request to the metrics. Probes and the console's pages would drown the APIs' own.
     pub(super) fn count(&self, verdict: Verdict, status: Option<StatusCode>) {
-        if self.info.listener_kind != ListenerKind::Admin || verdict != Verdict::Allow {
-            let api = self.api.map_or("", |api| &api.gate.name);
+        let is_console = self.info.listener_kind == ListenerKind::Admin;
+        let api = self.api.map_or("", |api| &api.gate.name);
+        if !is_console || verdict != Verdict::Allow {
             lock(&self.worker.counts).add(api, verdict, status, self.info.arrived.elapsed());
         }
+        // Everyone who opens the console is denied once, before they sign in.
+        if verdict != Verdict::Allow
+            && let Some(user) = self.user().or((!is_console).then(Cow::default))
+        {
+            let route = self.request.and_then(Routed::route).map_or("", |route| route.pattern.as_str());
+            self.worker.state.counters.add_denial(verdict == Verdict::Shadow, api, &user, route);
+        }
+    }
+
+    /// The name of the caller, or of the owner of a refused credential. It is never one that was only claimed.
+    pub(super) fn user(&self) -> Option<Cow<'a, str>> {
+        let of_owner = || self.api?.gate.policy.principal(Some(self.owner?)).user();
+        self.principal.and_then(Principal::user).or_else(of_owner)
     }
 
     pub(super) fn caller(&self) -> Option<&'a Caller> {

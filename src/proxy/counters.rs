@@ -14,6 +14,8 @@ use crate::source::lock;
 pub(super) const BUCKETS: [u64; 13] =
     [250, 1_000, 2_500, 5_000, 10_000, 25_000, 50_000, 100_000, 250_000, 1_000_000, 2_500_000, 10_000_000, 60_000_000];
 const MINUTES: usize = 60;
+/// So many denied callers are told apart in one minute.
+const MAX_DENIED_CALLERS: usize = 500;
 /// As nginx logs it.
 const CLIENT_LEFT: u16 = 499;
 
@@ -28,7 +30,7 @@ pub(crate) enum Verdict {
 #[derive(Default)]
 pub(crate) struct Counters {
     workers: Mutex<Vec<Arc<Mutex<Counts>>>>,
-    /// The totals at the start of each of the last minutes.
+    /// Each has its own denials, and the total of the allowed requests at its start.
     minutes: Mutex<VecDeque<Minute>>,
 }
 
@@ -43,12 +45,26 @@ pub(crate) struct ApiCounts {
     pub(super) time: Duration,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub(crate) struct Minute {
-    /// In minutes since 1970.
-    pub(crate) number: i64,
+    pub(crate) start: Timestamp,
     /// In the order of [`Verdict::ALL`].
     pub(crate) counts: [u64; 3],
+    /// By the API and the user, each of which is empty if there is none.
+    pub(crate) denied: Arc<HashMap<(String, String), Denied>>,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Denied {
+    pub(crate) count: u64,
+    pub(crate) last_route: String,
+}
+
+impl Minute {
+    /// In minutes since 1970.
+    pub(crate) fn number(&self) -> i64 {
+        self.start.as_second() / 60
+    }
 }
 
 impl Verdict {
@@ -100,41 +116,45 @@ impl Counters {
 
     /// What each minute of the last hour has added, up to now.
     pub(crate) fn last_hour(&self) -> Vec<Minute> {
-        let starts = lock(&self.minutes).clone();
-        let ends = starts.iter().skip(1).copied().chain([self.now()]);
-        let added = |(mut start, end): (Minute, Minute)| {
-            start.counts.iter_mut().zip(end.counts).for_each(|(count, end)| *count = end.saturating_sub(*count));
-            start
-        };
-        starts.iter().copied().zip(ends).map(added).collect()
+        let mut minutes = Vec::from(lock(&self.minutes).clone());
+        let mut end = self.allowed();
+        for Minute { counts: [allowed, ..], .. } in minutes.iter_mut().rev() {
+            (*allowed, end) = (end.saturating_sub(*allowed), *allowed);
+        }
+        minutes
     }
 
+    /// Adds a request that was denied, in shadow mode or not, to this minute.
+    pub(super) fn add_denial(&self, is_shadowed: bool, api: &str, user: &str, route: &str) {
+        let (caller, mut minutes) = ((api.to_owned(), user.to_owned()), lock(&self.minutes));
+        let Some(Minute { counts: [_, shadowed, refused], denied, .. }) = minutes.back_mut() else { return };
+        *if is_shadowed { shadowed } else { refused } += 1;
+        if denied.len() < MAX_DENIED_CALLERS || denied.contains_key(&caller) {
+            let denied = Arc::make_mut(denied).entry(caller).or_default();
+            denied.count += 1;
+            route.clone_into(&mut denied.last_route);
+        }
+    }
+
+    /// Also begins the first minute, ahead of any request.
     pub(super) fn for_worker(&self) -> Arc<Mutex<Counts>> {
+        self.note_minute();
         Arc::clone(lock(&self.workers).push_mut(Arc::default()))
     }
 
     /// Must be called several times a minute.
     pub(super) fn note_minute(&self) {
+        let minute = Minute { start: Timestamp::now(), counts: [self.allowed(), 0, 0], denied: Arc::default() };
         let mut minutes = lock(&self.minutes);
-        match minutes.back() {
-            None => minutes.push_back(Minute { number: this_minute(), counts: [0; 3] }),
-            Some(last) if last.number < this_minute() => minutes.push_back(self.now()),
-            Some(_) => {}
+        if minutes.back().is_none_or(|last| last.number() < minute.number()) {
+            minutes.push_back(minute);
         }
         if minutes.len() > MINUTES {
             minutes.pop_front();
         }
     }
 
-    fn now(&self) -> Minute {
-        let totals = self.totals();
-        Minute {
-            number: this_minute(),
-            counts: Verdict::ALL.map(|verdict| totals.values().map(|api| api.of(verdict)).sum()),
-        }
+    fn allowed(&self) -> u64 {
+        self.totals().values().map(|api| api.of(Verdict::Allow)).sum()
     }
-}
-
-fn this_minute() -> i64 {
-    Timestamp::now().as_second() / 60
 }

@@ -92,7 +92,7 @@ impl RequestContext<'_> {
             category: if is_of_a_credential { Category::Auth } else { self.category() },
             message: shorten(entry.message),
             user: audit::User {
-                id: self.principal.and_then(Principal::user).as_deref().or(login_name.as_deref().map(shorten)),
+                id: self.user().as_deref().or(login_name.as_deref().map(shorten)),
                 customers: entry.permit.and_then(Permit::credential_values).unwrap_or_default(),
                 scopes: &self.principal.map(Principal::granted_names).unwrap_or_default(),
             },
@@ -165,7 +165,9 @@ impl audit::Extra for Details<'_> {
         extra.flag("shadow", entry.permit.is_some_and(Permit::is_shadowed));
         extra.flag("forward_auth", info.listener_kind == ListenerKind::ForwardAuth);
         extra.flag("outcome", entry.is_outcome);
-        extra.flag("unverified", known.is_none() && context.login_name.is_some_and(|name| !name.is_verified));
+        let is_known = known.is_some() || context.owner.is_some();
+        extra.flag("unverified", !is_known && context.login_name.is_some_and(|name| !name.is_verified));
+        extra.put_some("key_id", context.owner.and_then(|owner| owner.credential_id.as_ref()));
         extra.put_some("stage", context.stage);
         extra.put_some("selector", info.selector.as_deref().map(|selector| context.shorten(selector)));
         let filter = entry.sent.map(|sent| &sent.filter).filter(|filter| !filter.is_empty());

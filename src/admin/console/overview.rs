@@ -5,7 +5,6 @@ use indexmap::IndexMap;
 use jiff::Timestamp;
 
 use super::PageResult;
-use super::audit::recent;
 use super::page::{Layout, Prose, show as render};
 use crate::admin::review::Search;
 use crate::engine::route::{encode, encode_parameters};
@@ -13,6 +12,7 @@ use crate::proxy::{ConsoleRequest, Minute, Verdict};
 
 const CHART_HEIGHT: f64 = 100.0;
 const MINUTES: i64 = 60;
+const MAX_DENIALS: usize = 10;
 
 #[derive(Template)]
 #[template(path = "overview.html")]
@@ -25,11 +25,19 @@ struct Overview<'a> {
     apis: Vec<ApiRow<'a>>,
     /// The requests of the last hour, in the order of [`Verdict::ALL`].
     totals: [u64; 3],
+    since: String,
     has_shadow: bool,
     peak: u64,
     bars: Vec<Bar>,
     /// `None` for a caller who may not read the audit trail.
-    denials: Option<Vec<Denial>>,
+    denials: Option<Denials>,
+}
+
+struct Denials {
+    top: Vec<Denial>,
+    others: u64,
+    /// Some minute had more callers than are told apart.
+    is_cut: bool,
 }
 
 struct ApiRow<'a> {
@@ -67,6 +75,7 @@ pub(super) fn show(request: &ConsoleRequest) -> PageResult {
         counts: Verdict::ALL.map(|verdict| counts.get(&api.gate.name).map_or(0, |counts| counts.of(verdict))),
     });
     let peak = hour.iter().map(|minute| minute.counts.iter().sum()).max().unwrap_or_default();
+    let since = hour.first().map_or_else(Timestamp::now, |minute| minute.start);
     render(&Overview {
         frame: Layout::new(request, "Overview", "Overview"),
         version: &request.config.version,
@@ -75,42 +84,41 @@ pub(super) fn show(request: &ConsoleRequest) -> PageResult {
         warnings: state.unreadiness().map(String::from).into_iter().chain(state.warnings()).collect(),
         apis: apis.collect(),
         totals: [0, 1, 2].map(|at| hour.iter().filter_map(|minute| minute.counts.get(at)).sum()),
+        since: since.strftime("%H:%M UTC").to_string(),
         has_shadow: counts.values().any(|counts| counts.of(Verdict::Shadow) > 0),
         peak,
         bars: hour.iter().flat_map(|minute| bars(minute, peak)).collect(),
-        denials: request.may("scopegate:audit:read", None).then(|| top_denials(request)).transpose()?,
+        denials: request.may("scopegate:audit:read", None).then(|| top_denials(&hour, since)),
     })
 }
 
 /// One minute's stack, from the bottom up.
 fn bars(minute: &Minute, peak: u64) -> Vec<Bar> {
-    let (x, mut y) = (MINUTES - 1 - (Timestamp::now().as_second() / 60 - minute.number), CHART_HEIGHT);
-    let time = Timestamp::from_second(minute.number * 60).unwrap_or_default();
+    let (x, mut y) = (MINUTES - 1 - (Timestamp::now().as_second() / 60 - minute.number()), CHART_HEIGHT);
     let bar = |(verdict, count): (Verdict, u64)| {
         let height = CHART_HEIGHT * count as f64 / peak as f64;
         y -= height;
-        let title = format!("{} UTC: {count} {}", time.strftime("%H:%M"), verdict.as_str());
+        let title = format!("{} UTC: {count} {}", minute.start.strftime("%H:%M"), verdict.as_str());
         Bar { x: x * 10, y, height, verdict: verdict.as_str(), title }
     };
     Verdict::ALL.into_iter().zip(minute.counts).filter(|(_, count)| *count > 0).map(bar).collect()
 }
 
-fn top_denials(request: &ConsoleRequest) -> std::io::Result<Vec<Denial>> {
-    let mut counts = IndexMap::<_, u64>::new();
-    recent(request, &Search { decisions: vec!["deny".into()], ..Search::default() }, 5000, |record, _| {
-        // Everyone who opens the console is denied once, before they sign in.
-        let is_before_sign_in =
-            record.extra.api.as_deref() == Some(crate::config::ADMIN_API) && record.user.id.is_none();
-        if !record.extra.outcome && !record.extra.summary && !is_before_sign_in {
-            let route = if record.request.endpoint.is_empty() { "no route" } else { &record.request.endpoint };
-            *counts.entry((record.user.id.clone(), record.extra.api.clone(), route.to_owned())).or_default() += 1;
-        }
-    })?;
-    counts.sort_by(|_, a, _, b| b.cmp(a));
-    let denial = |((user, api, route), count): ((Option<String>, Option<String>, _), _)| {
-        let (user, api) = (user.unwrap_or_default(), api.unwrap_or_default());
-        let link = encode_parameters([("decision", "deny"), ("user", &user), ("api", &api)]);
-        Denial { user, api, route, count, link }
+/// From the same counts as the totals. A flood's summaries name the user and the API, so the links go by those.
+fn top_denials(hour: &[Minute], since: Timestamp) -> Denials {
+    let mut counts = IndexMap::<_, (u64, &str)>::new();
+    for (caller, denied) in hour.iter().flat_map(|minute| minute.denied.iter()) {
+        let (count, route) = counts.entry(caller).or_default();
+        (*count, *route) = (*count + denied.count, &denied.last_route);
+    }
+    counts.sort_by(|a, (ours, _), b, (theirs, _)| (theirs, a).cmp(&(ours, b)));
+    let (told_apart, since) = (counts.values().map(|(count, _)| count).sum::<u64>(), format!("{since:.3}"));
+    let denial = |((api, user), (count, route)): (&(String, String), (u64, &str))| {
+        let (wanted_user, wanted_api) = (Search::exactly(user), if api.is_empty() { "\"\"" } else { api.as_str() });
+        let filters = [("decision", "deny"), ("user", &wanted_user), ("api", wanted_api), ("since", &since)];
+        Denial { user: user.clone(), api: api.clone(), route: route.into(), count, link: encode_parameters(filters) }
     };
-    Ok(counts.into_iter().take(10).map(denial).collect())
+    let top = Vec::from_iter(counts.into_iter().take(MAX_DENIALS).map(denial));
+    let all: u64 = hour.iter().flat_map(|minute| minute.counts.iter().skip(1)).sum();
+    Denials { others: all - top.iter().map(|denial| denial.count).sum::<u64>(), is_cut: told_apart < all, top }
 }

@@ -1,17 +1,20 @@
 //! Rebuilds a request and its caller from an audit record.
 
 use std::cmp::Reverse;
+use std::fmt;
 use std::sync::Arc;
 
 use foldhash::HashMap;
 use http::Method;
+use serde::Serialize;
 
-use super::{Identity, Question};
+use super::{Answer, Credentials, Identity, Question};
 use crate::audit::{REDACTED, Stored};
 use crate::config::{ADMIN_API, Api, Config};
 use crate::engine::caller::{Caller, ScopeUse};
 use crate::engine::gate::{self, ResolvedAttributes, Routed};
 use crate::engine::route::{CanonicalPath, Resolves};
+use crate::source::plain;
 
 /// Most records repeat a caller, so the last ones are kept, up to this much of their text.
 const MAX_CALLER_BYTES: usize = 1 << 20;
@@ -113,8 +116,79 @@ impl RecordedRequest<'_> {
     }
 }
 
-/// The record's request as a question, if it is of one.
+/// A recorded request: what became of it, and the answer to the same request now.
+#[derive(Serialize)]
+pub(crate) struct Explained {
+    #[serde(flatten)]
+    pub(crate) answer: Answer,
+    recorded: Outcome,
+}
+
+#[derive(Serialize)]
+struct Outcome {
+    id: String,
+    time: String,
+    user: Option<String>,
+    request: String,
+    decision: String,
+    status: Option<u16>,
+    reason: String,
+    policy: String,
+    /// If not, the record has no caller to ask about, and the answer only repeats it.
+    judged_again: bool,
+}
+
+impl Explained {
+    /// Whether the record is of a request, and not of what the request changed or of a sign-in.
+    pub(crate) fn is_possible_for(record: &Stored) -> bool {
+        question_of(record).is_some() || (record.extra.decision == "deny" && !record.extra.summary)
+    }
+
+    pub(crate) fn of(record: &Stored, config: &Config, credentials: &Credentials) -> Result<Self, String> {
+        let (extra, question) = (&record.extra, question_of(record));
+        let answer = match &question {
+            Some(question) => question.answer(config, credentials)?,
+            None => Answer { api: extra.api.clone(), reason: extra.reason.to_string(), ..Answer::default() },
+        };
+        let recorded = Outcome {
+            id: record.id.to_string(),
+            time: format!("{:.3}", record.time),
+            user: record.verified_user().map(String::from),
+            request: format!("{} {}", record.request.method, record.host_and_target().1),
+            decision: record.verdict().into(),
+            status: extra.status,
+            reason: extra.reason.to_string(),
+            policy: extra.policy.to_string(),
+            judged_again: question.is_some(),
+        };
+        Ok(Self { answer, recorded })
+    }
+}
+
+impl fmt::Display for Explained {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Outcome { time, user, request, decision, status, reason, policy, judged_again, .. } = &self.recorded;
+        let user = user.as_deref().unwrap_or("an unknown caller");
+        let status = status.map(|status| format!(" with status {status}")).unwrap_or_default();
+        writeln!(f, "{}", plain(&format!("At {time}, {user} sent {request}")))?;
+        writeln!(f, "{}\n", plain(&format!("Recorded under policy {policy}{status}: {decision}: {reason}")))?;
+        match judged_again {
+            true => write!(f, "Under the current policy:\n{}", self.answer),
+            false => writeln!(f, "It was refused before any role was looked at."),
+        }
+    }
+}
+
+/// The record's request as a question, if it is of one that came as far as the policy.
 pub(crate) fn question_of(record: &Stored) -> Option<Question> {
+    let has_caller = match &*record.extra.stage {
+        "" | "inspection" => true,
+        "rate" | "stream" => record.extra.caller.is_some(),
+        _ => false,
+    };
+    if !has_caller || record.extra.decision.is_empty() || record.extra.summary {
+        return None;
+    }
     Some(Question {
         api: Some(record.extra.api.clone()?),
         caller: identity(record)?,

@@ -2,6 +2,7 @@
 
 pub(super) mod checkpoint;
 pub(super) mod lines;
+pub(super) mod newest;
 pub(super) mod torn;
 
 use std::fs::{self, File, Metadata};
@@ -77,24 +78,23 @@ impl AuditFiles {
 
     /// Leaves out the files whose first and last record show that they hold none of this time.
     pub(crate) fn between(mut self, since: Option<Timestamp>, until: Option<Timestamp>) -> Self {
-        if since.or(until).is_none() {
-            return self;
-        }
+        let mut may_hold = Vec::from_iter((0..self.files.len()).map(|at| self.may_hold(at, since, until))).into_iter();
+        self.files.retain(|_| may_hold.next() != Some(false));
+        self
+    }
+
+    fn may_hold(&self, at: usize, since: Option<Timestamp>, until: Option<Timestamp>) -> bool {
+        let Some(file) = self.files.get(at).filter(|_| since.or(until).is_some()) else { return true };
         let is_after = |one: Option<Timestamp>, other: Option<Timestamp>| {
             one.zip(other).is_some_and(|(one, other)| one.duration_since(other) > MAX_DISORDER)
         };
-        let may_match = |(at, file): (usize, &AuditFile)| {
-            let (start, end) = (file.start, file.end(self.files.get(at + 1)));
-            // Where the clock was set back, the file may hold any time.
-            let is_in_order = start.and(end).is_some() && !is_after(start, end);
-            // A chain's last file may end in records that have waited, behind a notice of any later time.
-            let is_followed = self.files.get(at + 1).is_some_and(|next| file.shares_chain(next));
-            let ends_before = is_followed && is_after(since, end.max(file.notice));
-            !(is_in_order && (ends_before || is_after(start.min(file.notice.or(start)), until)))
-        };
-        let mut may_match = Vec::from_iter(self.files.iter().enumerate().map(may_match)).into_iter();
-        self.files.retain(|_| may_match.next() != Some(false));
-        self
+        let (start, end) = (file.start, file.end(self.files.get(at + 1)));
+        // Where the clock was set back, the file may hold any time.
+        let is_in_order = start.and(end).is_some() && !is_after(start, end);
+        // A chain's last file may end in records that have waited, behind a notice of any later time.
+        let is_followed = self.files.get(at + 1).is_some_and(|next| file.shares_chain(next));
+        let ends_before = is_followed && is_after(since, end.max(file.notice));
+        !(is_in_order && (ends_before || is_after(start.min(file.notice.or(start)), until)))
     }
 
     /// The earliest time at which one of the files begins.
@@ -252,22 +252,6 @@ pub(crate) fn rotated(path: &Path) -> Vec<PathBuf> {
     paths.retain(|path| path.is_file());
     paths.sort_by_cached_key(|path| (path.metadata().and_then(|meta| meta.modified()).ok(), path.clone()));
     paths
-}
-
-/// Shows `take` about the last `limit` bytes of lines, until it returns `false` or a compressed file is next.
-pub(crate) fn read_newest_first(live: &Path, mut limit: u64, mut take: impl FnMut(&[u8]) -> bool) -> io::Result<()> {
-    let older = rotated(live).into_iter().rev().take_while(|path| path.extension().is_none_or(|end| end != "gz"));
-    let mut wants_more = true;
-    for file in std::iter::once(live.into()).chain(older).filter_map(|path| File::open(path).ok()) {
-        limit = limit.saturating_sub(read_backwards(&file, limit, |line| {
-            wants_more = take(line);
-            wants_more
-        })?);
-        if !wants_more || limit == 0 {
-            break;
-        }
-    }
-    Ok(())
 }
 
 pub(crate) fn last_record(path: &Path) -> Option<Linked> {

@@ -44,6 +44,8 @@ pub(crate) struct Request<'a> {
     #[serde(borrow)]
     pub(crate) url: Cow<'a, str>,
     #[serde(borrow)]
+    data: Option<&'a RawValue>,
+    #[serde(borrow)]
     pub(crate) ip_address: Cow<'a, str>,
 }
 
@@ -92,6 +94,10 @@ pub(crate) struct Extra<'a> {
     /// The record stands for `count` requests.
     pub(crate) summary: bool,
     pub(crate) count: u64,
+    /// The user's name was only tried.
+    pub(crate) unverified: bool,
+    /// The request's key, where the record has no `caller`.
+    key_id: Option<String>,
 }
 
 impl<'a> Stored<'a> {
@@ -101,8 +107,41 @@ impl<'a> Stored<'a> {
 
     /// The request's host, and its path with the query.
     pub(crate) fn host_and_target(&self) -> (&str, &str) {
-        let rest = self.request.url.split_once("://").map_or("", |(_, rest)| rest);
+        let url = &*self.request.url;
+        let rest = if url.starts_with('/') { url } else { url.split_once("://").map_or("", |(_, rest)| rest) };
         rest.split_at(rest.find('/').unwrap_or(rest.len()))
+    }
+
+    pub(crate) fn verified_user(&self) -> Option<&str> {
+        self.user.id.as_deref().filter(|_| !self.extra.unverified)
+    }
+
+    /// The id of the key that the request came with.
+    pub(crate) fn key(&self) -> Option<String> {
+        #[derive(Deserialize)]
+        struct Caller {
+            key: Option<String>,
+        }
+        self.extra.key_id.clone().or_else(|| serde_json::from_str::<Caller>(self.extra.caller?.get()).ok()?.key)
+    }
+
+    /// The id of the key that was made, changed or revoked.
+    pub(crate) fn changed_key(&self) -> Option<&str> {
+        self.resource.id.as_deref().filter(|_| self.resource.kind.as_deref() == Some("apikey"))
+    }
+
+    /// What was recorded of the body. Few readers need it, so it is decoded only here.
+    pub(crate) fn data(&self) -> String {
+        self.request.data.and_then(|data| serde_json::from_str(data.get()).ok()).unwrap_or_default()
+    }
+
+    /// How many requests the record adds to a count: none if an earlier record is of the same request.
+    pub(crate) fn requests(&self) -> u64 {
+        let extra = &self.extra;
+        match extra.summary {
+            true => extra.count,
+            false => u64::from(!extra.decision.is_empty() && !extra.outcome && extra.stage != "stream"),
+        }
     }
 
     /// `allow`, `deny`, `shadow` for a denial that was not enforced, or nothing for the gateway's own events.

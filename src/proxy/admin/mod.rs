@@ -1,21 +1,25 @@
 //! What is behind the admin listener: probes and metrics, and the console. The command passes that in, since
 //! this folder may not import it.
 
+mod download;
 mod health;
 mod metrics;
+mod turn;
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
-use tokio::sync::Mutex;
 
+use self::download::Download;
+use self::turn::Turn;
 use super::audited::Audited;
 use super::body::{Body, Refused};
 use super::record::Touched;
 use super::request::text;
 use super::state::State;
+use super::stream::{self, Admission};
 use crate::config::Config;
 use crate::enforce::InspectError;
 use crate::engine::caller::Caller;
@@ -45,6 +49,7 @@ pub(crate) struct ConsoleRequest {
     pub(crate) body: Bytes,
     pub(crate) request_id: String,
     pub(crate) address: String,
+    pub(crate) turn: Turn,
 }
 
 pub(super) async fn serve(mut audited: Audited<'_>) -> Result<Response<Body>, Refused> {
@@ -56,9 +61,21 @@ pub(super) async fn serve(mut audited: Audited<'_>) -> Result<Response<Body>, Re
         _ => ask_console(&mut audited).await,
     };
     match response {
-        Ok(response) => Ok(audited.close(response.map(Body::from), Touched::default())),
+        Ok(response) => Ok(close(audited, response)),
         Err(error) => Err(audited.fail(error)),
     }
+}
+
+/// A download, like any long response, lasts only as long as the access that began it.
+fn close(mut audited: Audited, mut response: Response<Bytes>) -> Response<Body> {
+    let context = audited.context();
+    let download = response.extensions_mut().remove().filter(|_| context.info.method != Method::HEAD);
+    let Some(source) = download.and_then(Download::start) else {
+        return audited.close(response.map(Body::from), Touched::default());
+    };
+    let (admission, in_flight) = (Box::new(Admission::of(&context, audited.enforced())), audited.in_flight.take());
+    let response = audited.close(response.map(|_| source), Touched::default());
+    stream::open(&context, response, admission, in_flight, download::IDLE_TIMEOUT).map(Body::finite)
 }
 
 async fn ask_console(audited: &mut Audited<'_>) -> Result<Response<Bytes>, InspectError> {
@@ -66,6 +83,7 @@ async fn ask_console(audited: &mut Audited<'_>) -> Result<Response<Bytes>, Inspe
     let (context, permit, outgoing) = (audited.context(), audited.permit(), audited.enforced().outgoing());
     let params = permit.request().matched().into_iter().flat_map(|matched| &matched.params);
     let params = params.map(ToString::to_string).collect();
+    let client = Arc::new(());
     let request = ConsoleRequest {
         body,
         state: Arc::clone(&context.worker.state),
@@ -79,14 +97,11 @@ async fn ask_console(audited: &mut Audited<'_>) -> Result<Response<Bytes>, Inspe
         headers,
         request_id: text(Some(&context.info.id)).into(),
         address: text(Some(&context.info.address)).into(),
+        turn: Turn::take(&client).await,
     };
-    // A page may load all keys, or the config twice, so pages take turns.
-    static TURN: Mutex<()> = Mutex::const_new(());
-    let turn = TURN.lock().await;
     let serve = move || {
         let response = (request.state.console.serve)(&request);
         release_memory();
-        drop(turn);
         response
     };
     let served = tokio::task::spawn_blocking(serve).await;

@@ -126,7 +126,7 @@ async fn check_within_limit(
             credential.user().filter(|user| *user == caller.user).map(|user| LoginName::tried(user).verify());
             Ok(caller)
         }
-        (Err(error @ (AuthError::Invalid(_) | AuthError::Rejected(..))), Err(wait)) => {
+        (Err(error @ (AuthError::Invalid(_) | AuthError::Rejected(..) | AuthError::Genuine(..))), Err(wait)) => {
             Err(Refusal::TooManyFailures(wait, error))
         }
         (Err(error), _) => Err(count_failure(attempt, error).await),
