@@ -29,10 +29,13 @@ pub(super) struct Explain {
     /// Read a token or key from standard input, and show what the gateway makes of it
     #[arg(long, conflicts_with_all = ["CallerArgs", "batch"])]
     token: bool,
+    /// Ask about a request in the audit trail, by its id. The id alone will do too
+    #[arg(long, value_name = "ID", conflicts_with_all = ["CallerArgs", "SubjectArgs", "object", "batch", "token"])]
+    record: Option<String>,
 }
 
 /// Who asks. With none of these, a caller with no credential.
-#[derive(Debug, clap::Args)]
+#[derive(Debug, Default, PartialEq, clap::Args)]
 pub(super) struct CallerArgs {
     /// The caller's user name
     #[arg(long)]
@@ -89,6 +92,9 @@ pub(super) struct SubjectArgs {
 
 impl Explain {
     pub(super) fn run(self, global: &Global) -> Outcome {
+        if let Some(id) = self.record_id() {
+            return super::audit::explain(global, id);
+        }
         let is_method = |word: &String| word.len() <= 16 && word.bytes().all(|byte| byte.is_ascii_alphabetic());
 
         if self.token && !self.subject.method.iter().all(is_method) {
@@ -119,6 +125,16 @@ impl Explain {
             write!(io::stdout(), "{answer}")?
         }
         Ok(answer.is_allowed())
+    }
+}
+
+impl Explain {
+    /// A bare id counts only where nothing else is asked.
+    fn record_id(&self) -> Option<&String> {
+        let is_alone =
+            self.subject.path.is_none() && !self.token && self.object.is_none() && self.caller == CallerArgs::default();
+        let bare = self.subject.method.as_ref().filter(|word| is_alone && uuid::Uuid::try_parse(word).is_ok());
+        self.record.as_ref().or(bare)
     }
 }
 

@@ -194,7 +194,7 @@ impl KeyList {
             (Some(_), _) => return Some(Ok(caller.into_owned())),
         };
         let id = key.caller.credential_id.as_deref().unwrap_or_default();
-        Some(Err(AuthError::Rejected(why, format!("it is the key {id} of `{}`", key.caller.user))))
+        Some(Err(AuthError::Genuine(why, format!("it is the key {id} of `{}`", key.caller.user), key.caller.clone())))
     }
 
     /// The keys that work in both lists, with another user, other rights or another expiry.

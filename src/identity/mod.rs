@@ -61,6 +61,9 @@ pub(crate) enum AuthError {
     /// The same, with a second text that is for the operator alone.
     #[error("{0}: {1}")]
     Rejected(&'static str, String),
+    /// The same for one that is genuine, such as an expired key, with its owner.
+    #[error("{0}: {1}")]
+    Genuine(&'static str, String, Arc<Caller>),
     /// The credential cannot be checked at present. The text is for the operator.
     #[error("{0}")]
     Unavailable(String),

@@ -35,7 +35,7 @@ impl RequestContext<'_> {
 
     /// Records a refusal and answers in the error format of the API, or a browser with a page.
     pub(super) fn refuse(&self, refusal: &Refusal) -> Refused {
-        self.count(Verdict::Deny, Some(self.status(refusal)));
+        self.with_owner(refusal).count(Verdict::Deny, Some(self.status(refusal)));
         self.record_denial(refusal, "");
         self.answer(refusal)
     }
@@ -53,12 +53,12 @@ impl RequestContext<'_> {
     }
 
     fn record_denial(&self, refusal: &Refusal, message: &str) {
-        let user = self.principal.and_then(|principal| principal.user());
-        if !self.worker.records.trail().admits_denial(refusal.event(), user.as_deref(), text(Some(&self.info.address)))
-        {
+        let (context, address) = (self.with_owner(refusal), text(Some(&self.info.address)));
+        let api = self.api.map(|api| api.gate.name.as_str());
+        if !self.worker.records.trail().admits_denial(refusal.event(), api, context.user().as_deref(), address) {
             return;
         }
-        let context = RequestContext { lacking: refusal.lacking(), stage: self.stage.or(refusal.stage()), ..*self };
+        let context = RequestContext { lacking: refusal.lacking(), stage: self.stage.or(refusal.stage()), ..context };
         context.write(&Entry { message, status: Some(self.status(refusal)), ..Entry::new(refusal.event(), refusal) });
     }
 

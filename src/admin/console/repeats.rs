@@ -39,6 +39,8 @@ pub(super) fn once(request: &ConsoleRequest, serve: impl FnOnce() -> PageResult)
         form.answer.take_if(|_| at >= MAX_ANSWERS || form.at.elapsed() > ANSWER_LIFETIME);
     }
     if request.method != Method::POST || Fields::of_form(request).optional(TOKEN_FIELD).is_none() {
+        // A search of the trail gives way to other requests, which come here too.
+        drop(sent);
         return serve();
     }
     let digest = digest(request);

@@ -2,7 +2,9 @@
 
 mod api;
 mod holding;
+mod investigating;
 mod long_files;
+mod overview;
 mod pages;
 mod provider;
 mod renewal;

@@ -32,6 +32,7 @@ fn dispatch(request: &ConsoleRequest) -> PageResult {
     match (request.method.as_str(), path) {
         ("GET", "/openapi.json") => Ok(reply("application/json", include_str!("../assets/openapi.json"))),
         ("GET", "/status") => status(request),
+        ("POST", "/explain") if let Some(explained) = audit::explain(request) => explained,
         ("POST", "/explain") => answer(
             &body::<Question>(request)?
                 .answer(&request.config, &access::credentials(request))
