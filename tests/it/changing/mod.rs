@@ -2,6 +2,7 @@
 
 mod diff;
 mod diff_coverage;
+mod diff_summary;
 mod history;
 mod replay;
 mod role_edits;

@@ -158,7 +158,7 @@ fn an_edit_takes_effect_and_is_recorded_with_its_author() {
         printed
     };
     assert_eq!(lab.verdict_for("POST /alerts", json!({})), 403);
-    assert!(edit("assign").starts_with("Gains\n  a: user jdoe\n"));
+    assert!(edit("assign").starts_with("Gains\n  a: user jdoe: denied -> allowed"));
     assert_eq!(lab.verdict_for("POST /alerts", json!({})), 200);
     assert!(edit("unassign").starts_with("Losses\n"));
     assert_eq!(lab.verdict_for("POST /alerts", json!({})), 403);

@@ -354,9 +354,9 @@ fn diff_reports_what_a_change_of_modules_gives() {
         for (file, permissions) in [("roles.ini", before), ("new.ini", after)] {
             project.write(file, format!("[r]\nusers = u\npermissions = \"{permissions}\"\n"));
         }
-        let report = project.run(&["diff", "scopegate.toml", "new.toml"]).out;
-        let gains = report.split("Losses").next().unwrap();
-        assert!(gains.starts_with("Gains") && gains.contains(gained), "{before} to {after}: {report}");
+        let report = project.run(&["diff", "--json", "scopegate.toml", "new.toml"]).json();
+        let is_it = |one: &serde_json::Value| one["change"] == "gain" && one["what"].as_str().unwrap().contains(gained);
+        assert!(report.as_array().unwrap().iter().any(is_it), "{before} to {after}: {report}");
     }
 }
 

@@ -6,6 +6,7 @@ mod limits;
 mod routes;
 mod settings;
 mod subtrees;
+mod summary;
 mod written;
 
 use std::collections::BTreeSet;
@@ -13,6 +14,8 @@ use std::ops::Not;
 
 use indexmap::IndexSet;
 use serde::Serialize;
+
+pub(crate) use summary::Summary;
 
 use super::probes::ANY_CREDENTIAL;
 use crate::config::Config;

@@ -17,7 +17,7 @@ const NAMED: [&str; 4] = ["apis", "jwt", "introspection", "token_review"];
 /// By table, the keys that the other parts of the diff judge by their effect, and those that have no bearing.
 const IGNORED: [(&str, &[&str]); 8] = [
     ("apis", &["pack", "pack_policy", "import", "routes", "accept", "same_users", "mode", "sign_in", "host", "prefix"]),
-    ("apis", &["timeout", "idle_timeout", "max_body", "max_reply", "h2c", "error_body", "strip_headers"]),
+    ("apis", &["timeout", "idle_timeout", "max_body", "max_reply", "h2c", "error_body", "strip_headers", "candidate"]),
     ("admin", &["routes", "accept", "same_users"]),
     ("jwt", &["claims", "scopes", "refresh"]),
     ("introspection", &["claims", "scopes"]),
