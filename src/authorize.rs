@@ -1,7 +1,7 @@
 //! The one function that says whether a request may go on, and makes it fit to go.
 //!
-//! The proxy, forward-auth, the re-check of an open stream, [`GateLayer`](crate::GateLayer) and every command and page
-//! that answers a question about a request call [`authorize`]. They differ only in what they can offer it, as a
+//! The proxy, forward-auth, the re-check of an open stream, a candidate, [`GateLayer`](crate::GateLayer) and every command
+//! and page that answers a question about a request call [`authorize`]. They differ only in what they can offer it, as a
 //! [`Driver`]. A step that lacks its input is reported as open, and is never counted as passed.
 //!
 //! This module has no children, so nothing else can make an [`Enforced`].
@@ -98,6 +98,9 @@ pub(crate) struct Rejected<'a> {
     /// The tenants in which they had, and what the client put into the API's tenant header.
     pub(crate) tenants: Vec<String>,
     pub(crate) requested_tenants: Option<String>,
+    /// The body as the client sent it, and the upstream's answers, as far as steps have fetched them.
+    pub(crate) body: Option<Bytes>,
+    pub(crate) lookups: Option<Arc<LookupLog>>,
 }
 
 /// All that the gateway does to a request and its reply, for comparing two runs. The default is nothing.
@@ -147,8 +150,9 @@ async fn authorize_for<'a>(
     if !driver.api.allows_method_parameter
         && let Err(error) = enforced.outgoing.refuse_method_parameter().await
     {
+        let (body, lookups) = (enforced.outgoing.body_as_received().cloned(), enforced.lookups().cloned());
         let resolved = enforced.inspection.take().and_then(|inspection| inspection.resolved);
-        return Err(Box::new(Rejected { resolved, ..*Rejected::new(error) }));
+        return Err(Box::new(Rejected { resolved, body, lookups, ..*Rejected::new(error) }));
     }
     Ok(enforced)
 }
@@ -182,7 +186,7 @@ async fn inspect<'a>(
     };
     let lookups = driver.lookup_client(outgoing, &progress.tenants, &log);
     let outcome = run_steps(driver, request, principal, first, outgoing, &lookups, &mut progress).await;
-    let Progress { resolved, so_far, tenants } = progress;
+    let (Progress { resolved, so_far, tenants }, lookups) = (progress, Arc::new(std::mem::take(&mut *lock(&log))));
     // A path edit alone has no bearing on the decision, so the audit record gets no findings for it.
     let resolved = resolved.filter(|resolved| resolves(request) || !resolved.checks.is_empty());
     let (permit, plan, shadowed) = match outcome {
@@ -191,7 +195,8 @@ async fn inspect<'a>(
             let may_go_on = driver.is_shadow() && refusal.is_about_rights();
             let Some(permit) = may_go_on.then(|| shadow_allow(request, principal, requested, &refusal)).flatten()
             else {
-                return Err(Box::new(Rejected { refusal, resolved, so_far, tenants, requested_tenants: None }));
+                let (body, lookups) = (outgoing.body_as_received().cloned(), Some(lookups));
+                return Err(Box::new(Rejected { resolved, so_far, tenants, body, lookups, ..*Rejected::new(refusal) }));
             };
             (permit, ResponsePlan::default(), Some(refusal))
         }
@@ -205,7 +210,6 @@ async fn inspect<'a>(
         outgoing.restore_credential_in_query();
     }
     let (changes, reads_reply) = (outgoing.changes_since(&original), plan.reads_reply());
-    let lookups = Arc::new(std::mem::take(&mut *lock(&log)));
     let inspection = Inspection { original, changes, resolved, lookups, plan, reads_reply, shadowed };
     Ok(Enforced { permit, outgoing, requested_tenants: None, inspection: Some(Box::new(inspection)) })
 }
@@ -515,6 +519,8 @@ impl<'a> Rejected<'a> {
             so_far: None,
             tenants: Vec::new(),
             requested_tenants: None,
+            body: None,
+            lookups: None,
         })
     }
 

@@ -19,6 +19,7 @@ pub(super) struct Check {
 impl Check {
     pub(super) fn run(self, global: &Global) -> Outcome {
         let mut loaded = Config::check(&global.config, Files::default());
+        loaded.draft.iter().for_each(|config| config.check_candidates(&mut loaded.report));
         let (config, report) = (loaded.valid(), &loaded.report);
         let (errors, warnings) = (report.errors().count(), report.warnings().count());
         let passed = config.is_some() && !(self.strict && warnings > 0);

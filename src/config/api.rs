@@ -1,6 +1,7 @@
 //! The `[apis.NAME]` tables.
 
 use std::collections::BTreeSet;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use aws_lc_rs::digest::{SHA256, digest};
@@ -67,6 +68,8 @@ pub(crate) struct Api {
     pub(crate) ingress_adds_credential: bool,
     /// No proxy serves it, so every request comes by forward-auth.
     pub(crate) is_forward_auth_only: bool,
+    /// The next config. It is no part of this one, so it is not read with it, and nothing in it can be an error here.
+    pub(crate) candidate: Option<Located<PathBuf>>,
     /// Each source of tokens, with [`Self::mapping_digest`] it.
     mapping_digests: Vec<(String, String)>,
     pub(crate) has_import: bool,
@@ -146,6 +149,7 @@ impl Api {
             cors_origins: parse_each(table.get("cors_origins"), &mut loader.report, origin),
             signs_in: read_sign_in(&mut table, &base.sources, available, &mut loader.report),
             ingress_adds_credential,
+            candidate: table.string("candidate", &mut loader.report).map(|file| file.map(|file| loader.path(&file))),
             has_import,
             imported_secret: imported.secret.map(|secret| short_digest(secret.expose_secret())),
             imported_audience: imported.audience,
@@ -278,6 +282,7 @@ impl Api {
             signs_in: false,
             ingress_adds_credential: true,
             is_forward_auth_only: false,
+            candidate: None,
             has_import: false,
             imported_secret: None,
             imported_audience: None,

@@ -116,6 +116,34 @@ impl UpstreamRequest {
         self.copy_as_sent(Some(&Original { has_body: self.lacks_body() || self.has_body(), ..self.original() }))
     }
 
+    /// A copy that shares no body with this one, to be authorized apart. It lacks a body that is still arriving, or is
+    /// longer than `limit`.
+    pub(crate) fn fork(&self, limit: usize) -> Self {
+        let (query, pinned, public_origin) = (self.query.clone(), self.pinned.clone(), self.public_origin.clone());
+        let body = (!self.lacks_body() && !self.has_body()).then(RequestBody::default);
+        let query_is_copy = self.query_is_copy;
+        let mut fork =
+            Self { query, pinned, public_origin, query_is_copy, ..self.copy_with(self.headers.clone(), body) };
+        match &self.body {
+            Some(RequestBody::Whole(body)) if body.len() <= limit => fork.supply_body(body),
+            _ => {}
+        }
+        fork
+    }
+
+    /// Gives a [fork](Self::fork) the body that it lacks.
+    pub(crate) fn supply_body(&mut self, body: &[u8]) {
+        if self.lacks_body() {
+            let body = Bytes::copy_from_slice(body);
+            (self.received, self.body) = (Some(body.clone()), Some(RequestBody::Whole(body)));
+        }
+    }
+
+    /// The body as the client sent it, if a step has read it.
+    pub(crate) fn body_as_received(&self) -> Option<&Bytes> {
+        self.received.as_ref()
+    }
+
     fn copy_with(&self, headers: HeaderMap, body: Option<RequestBody>) -> Self {
         let (credential, id, max_body) = (self.credential.clone(), self.id.clone(), self.max_body);
         Self { credential, id, max_body, ..Self::new(self.method.clone(), self.uri.clone(), headers, body) }
@@ -148,7 +176,7 @@ impl UpstreamRequest {
         credential
     }
 
-    pub(super) fn lacks_body(&self) -> bool {
+    pub(crate) fn lacks_body(&self) -> bool {
         self.body.is_none()
     }
 

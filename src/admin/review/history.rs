@@ -3,9 +3,7 @@
 //! A record holds no body and no reply. It decides its request only if both configs would inspect those in the same way.
 
 use std::collections::BTreeSet;
-use std::fmt::Debug;
 use std::path::PathBuf;
-use std::time::Duration;
 
 use foldhash::HashMap;
 use jiff::Timestamp;
@@ -16,12 +14,9 @@ use super::probes::{add_placeholder_claims, probes};
 use super::recorded::caller_at;
 use super::subtree::with_also_needed;
 use crate::audit::Stored;
-use crate::config::{Api, Config};
+use crate::config::{Api, Config, asks_after, checks_otherwise, differ, has_other_rights};
 use crate::engine::caller::Caller;
-use crate::engine::filter::{Filter, RowFilter};
-use crate::engine::policy::{Principal, Within, covers};
 use crate::engine::route::{Category, Resolves, Route, RouteOptions};
-use crate::products;
 
 const MAX_CONFIGS: usize = 16;
 /// Comparisons are kept up to this much of their keys' text.
@@ -215,97 +210,24 @@ fn compare(record: &Stored, old: &Api, (new, route, caller): (&Api, &Route, Opti
         (now.resolves() != Resolves::Nothing && (has_moved || resolves_otherwise)).then_some(OTHER_ATTRIBUTES);
 
     let [before, after] = [old, new].map(|api| api.gate.policy.definition());
-    let enforces_otherwise = differ(&then.restriction, &now.restriction) || before.columns != after.columns;
     let has_other_rules = || policy_keys(before) != policy_keys(after) || before.also_needs != after.also_needs;
-    let has_other_rights = || {
+    let rights_differ = || {
         let Ok(recorded) = caller_at(record, old) else { return true };
         let principals = [(old, recorded.as_ref()), (new, caller)]
             .map(|(api, caller)| api.gate.policy.principal_at(caller, record.time));
-        let [had, has] = principals.each_ref().map(|principal| rights(principal, now));
-        had.iter().any(|right| !has.contains(right)) || has.iter().any(|right| !had.contains(right))
+        has_other_rights(principals.each_ref(), now)
     };
     let inspection = if record.verdict() == "shadow" {
         // It went on unchecked and unfiltered.
         asks_after(&route.options).then_some(OTHER_CHECKS)
-    } else if then.handler != now.handler
-        || differ(&then.visible, &now.visible)
-        || (record.extra.restriction.is_some() && enforces_otherwise)
-    {
+    } else if checks_otherwise([then, now], [before, after], record.extra.restriction.is_some()) {
         Some(OTHER_CHECKS)
     } else {
-        (asks_after(&route.options) && (has_other_rules() || has_other_rights())).then_some(OTHER_RIGHTS)
+        (asks_after(&route.options) && (has_other_rules() || rights_differ())).then_some(OTHER_RIGHTS)
     };
     Unrecorded { attributes, inspection }
 }
 
-/// For the parts of a route that have no `PartialEq`. Their `Debug` leaves out file and line.
-fn differ<T: Debug>(one: T, other: T) -> bool {
-    format!("{one:?}") != format!("{other:?}")
-}
-
 fn is_inspected(Route { options, .. }: &Route) -> bool {
     options.resolves() != Resolves::Nothing || options.visible.is_some() || options.handler.is_some()
-}
-
-/// Whether the caller's rights may be asked again once the request is allowed.
-fn asks_after(options: &RouteOptions) -> bool {
-    options.visible.is_some() || has_asking_handler(options)
-}
-
-fn has_asking_handler(options: &RouteOptions) -> bool {
-    options.handler.is_some_and(|info| products::handler(info.name).is_none_or(|handler| !handler.ignores_rights))
-}
-
-/// One thing about a caller that inspection may ask.
-#[derive(PartialEq)]
-enum Right<'a> {
-    /// With its resources and its `restrict`.
-    Grant(&'a str, Option<&'a Within>, Option<&'a Filter>),
-    Refusal(&'a str),
-    /// What a role's `also_confine` binds.
-    Bound(&'a str, &'a [String], bool, &'a Filter),
-    /// Which roles' filters apply to a role's grants.
-    Inherited([Option<&'a str>; 4]),
-    Hidden(&'a str, bool),
-    Scope(&'a str),
-    ScopeUse {
-        narrows: bool,
-        must_be_asked: bool,
-    },
-    Restriction(&'a str, Option<RowFilter>),
-    Limits(Option<Duration>, Option<RowFilter>),
-}
-
-/// Those that the route may ask, whichever roles they come from. A handler may ask any.
-fn rights<'a>(principal: &Principal<'a>, options: &RouteOptions) -> Vec<Right<'a>> {
-    let (policy, asks_any) = (principal.policy(), has_asking_handler(options));
-    let own = options.visible.iter().map(|visible| visible.permission.as_str());
-    let asked =
-        own.flat_map(|name| with_also_needed(policy, name)).flat_map(|name| policy.satisfiers(name).into_owned());
-    let asked: Vec<_> = asked.collect();
-    let bears = |rule: &str| asks_any || asked.iter().any(|name| covers(rule, name) || name.contains('*'));
-
-    let grants = principal.grants().filter(|(_, grant, _)| bears(&grant.permission));
-    let mut all: Vec<_> = grants
-        .map(|(_, grant, by)| Right::Grant(&grant.permission, grant.within.as_deref(), by.map(|by| &by.value)))
-        .collect();
-    all.extend(principal.refusals().filter(|rule| bears(rule)).map(Right::Refusal));
-    all.push(Right::ScopeUse { narrows: principal.is_narrowed_by_scopes(), must_be_asked: principal.must_be_asked() });
-    let is_scope =
-        |name: &str| principal.caller().is_some_and(|caller| caller.scopes.iter().any(|scope| scope == name));
-    all.extend(principal.granted_names().into_iter().filter(|name| is_scope(name) && bears(name)).map(Right::Scope));
-    for (role, _) in principal.roles() {
-        let binding = role.also_confine.iter().filter(|named| named.binds.iter().any(|rule| bears(rule)));
-        all.extend(binding.map(|named| Right::Bound(&role.name, &named.binds, named.own_grants_only, &named.filter)));
-    }
-    if all.iter().any(|right| matches!(right, Right::Bound(_, _, false, _))) {
-        all.extend(principal.role_limits().map(Right::Inherited));
-    }
-    if asks_any {
-        all.extend(principal.hidden_fields().map(|(_, field)| Right::Hidden(&field.path, field.is_masked)));
-        let named = principal.possible_roles().flat_map(|role| &role.restrictions);
-        all.extend(named.map(|(name, _)| Right::Restriction(name, principal.restriction(name).ok())));
-        all.push(Right::Limits(principal.max_duration(), principal.confinement().ok()));
-    }
-    all
 }

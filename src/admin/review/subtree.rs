@@ -4,8 +4,9 @@
 //! supply any parent. So the patterns of the caller's grants are compared with the entry's pattern.
 
 use crate::config::Api;
+pub(crate) use crate::config::with_also_needed;
 use crate::engine::filter::{Part, RowFilter, Text};
-use crate::engine::policy::{Basis, Policy, Principal, Question, Within};
+use crate::engine::policy::{Basis, Principal, Question, Within};
 use crate::engine::route::{Resolves, Route};
 
 /// Takes the place of a wildcard in a sample resource name.
@@ -82,10 +83,4 @@ fn has_fixed_ancestors(api: &Api, resource: &str) -> bool {
         Some(handler) if handler.resolves != Resolves::Nothing && (has_separator || options.parent.is_some()) => true,
         _ => options.parent.is_some() && options.resource.as_ref().is_none_or(|name| resource.starts_with(name.lead())),
     })
-}
-
-/// The permission under its current name, and those that must hold with it.
-pub(crate) fn with_also_needed<'a>(policy: &'a Policy, permission: &'a str) -> impl Iterator<Item = &'a str> {
-    let name = policy.current_name(permission);
-    std::iter::once(name).chain(policy.definition().also_needs.get(name).into_iter().flatten().map(String::as_str))
 }

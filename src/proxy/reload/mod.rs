@@ -1,5 +1,6 @@
 //! Watches the files that the config names, and swaps in each good new version.
 
+pub(super) mod candidate;
 pub(super) mod keys;
 mod open_files;
 mod outcome;

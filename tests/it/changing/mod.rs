@@ -1,5 +1,6 @@
 //! Changing a policy: what is seen beforehand, what an auditor sees afterwards, and the edits themselves.
 
+mod candidate;
 mod diff;
 mod diff_coverage;
 mod diff_summary;
