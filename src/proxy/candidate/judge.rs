@@ -4,7 +4,6 @@ use std::borrow::Cow;
 
 use foldhash::HashMap;
 use http::Method;
-use jiff::Timestamp;
 
 use super::queue::Observed;
 use super::verdict::Verdict;
@@ -69,7 +68,7 @@ impl Judge {
         let (Some(path), Some((api, request))) = (&path, &routed) else {
             return Finding::Unjudged(Unjudged::new(OTHER_API, "", 1));
         };
-        let principal = api.gate.policy.principal(caller.as_deref());
+        let principal = api.gate.policy.principal_at(caller.as_deref(), seen.time);
         seen.verdict.note_hidden(request.route(), &principal);
         let now = InForce { config: &config, api, request, principal: &principal };
 
@@ -105,7 +104,7 @@ impl Judge {
             count: 1,
             reason: cut(&reason, MAX_REASON_BYTES),
             request_id: text(Some(&seen.id)).into(),
-            last: Timestamp::now(),
+            last: seen.time,
         };
         Finding::Different(group, line)
     }
@@ -140,7 +139,7 @@ impl Judge {
         if !seen.is_check_only && api.is_forward_auth_only {
             return compare(&seen.verdict, &Verdict::Denied("the API is no longer served by the proxy".into()));
         }
-        let principal = api.gate.policy.principal(caller.as_deref());
+        let principal = api.gate.policy.principal_at(caller.as_deref(), seen.time);
         let lacks_body = seen.outgoing.lacks_body() && !seen.is_check_only;
         let Observed { is_check_only, upgrades, .. } = *seen;
         let lookups = Lookups::Logged(seen.lookups.as_ref());

@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 use bytes::Bytes;
 use http::header::COOKIE;
 use http::{HeaderValue, Method, Uri};
+use jiff::Timestamp;
 
 use super::verdict::Verdict;
 use crate::authorize::{Driver, Enforced, Rejected};
@@ -37,6 +38,8 @@ pub(super) struct Observed {
     pub(super) config: Arc<Config>,
     pub(super) api: String,
     pub(super) id: HeaderValue,
+    /// An assignment may end while the request is queued.
+    pub(super) time: Timestamp,
     pub(super) method: Method,
     pub(super) uri: Uri,
     pub(super) host: Option<HeaderValue>,
@@ -56,19 +59,20 @@ pub(super) struct Observed {
 pub(crate) struct Observer<'a> {
     context: RequestContext<'a>,
     api: &'a Api,
-    outgoing: Option<UpstreamRequest>,
+    copy: Option<(UpstreamRequest, Timestamp)>,
     why_not: Option<&'static str>,
 }
 
 impl<'a> Observer<'a> {
     /// `None` if the API has no candidate.
     pub(crate) fn of(context: RequestContext<'a>, api: &'a Api) -> Option<Box<Self>> {
-        api.candidate.as_ref().map(|_| Box::new(Self { context, api, outgoing: None, why_not: Some(NOT_ASKED) }))
+        api.candidate.as_ref().map(|_| Box::new(Self { context, api, copy: None, why_not: Some(NOT_ASKED) }))
     }
 
     /// Takes a copy of the request before `authorize` changes it.
     pub(crate) fn copy(&mut self, outgoing: &UpstreamRequest) {
-        self.outgoing = Some(outgoing.fork(MAX_COPIED_BYTES));
+        let time = Timestamp::now();
+        self.copy = Some((outgoing.fork(MAX_COPIED_BYTES), time));
     }
 
     pub(crate) fn finish(
@@ -77,7 +81,7 @@ impl<'a> Observer<'a> {
         caller: Option<&Arc<Caller>>,
         outcome: &Result<Enforced, Box<Rejected>>,
     ) {
-        let Some(mut outgoing) = self.outgoing.take() else { return };
+        let Some((mut outgoing, time)) = self.copy.take() else { return };
         let (body, lookups) = match outcome {
             Ok(enforced) => (enforced.outgoing().body_as_received(), enforced.lookups()),
             Err(rejected) => (rejected.body.as_ref(), rejected.lookups.as_ref()),
@@ -101,6 +105,7 @@ impl<'a> Observer<'a> {
             config: Arc::clone(&self.context.snapshot.config),
             api: self.api.gate.name.clone(),
             id: info.id.clone(),
+            time,
             method: info.method.clone(),
             uri: info.uri.clone(),
             host: info.host.clone(),

@@ -41,6 +41,7 @@ fn one_changed_filter_is_one_line_that_names_its_holders() {
     assert_eq!(columns(&rows, &["who"]).iter().filter(|who| *who == "bob").count(), 13);
     let lines = run(&project, "diff scopegate.toml next.toml --json --summary").json();
     assert_eq!(columns(&lines, &["change", "after", "subjects/12"]), ["loss | where env=a | GET /r13"]);
+    assert_eq!(run(&project, "role set team --restrict env=a --dry-run --json").json()["summary"], lines);
 }
 
 #[test]
