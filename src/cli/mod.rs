@@ -1,6 +1,7 @@
 //! The command line. Exit status 0 is yes, 1 is no, and 2 is a wrong call.
 
 mod audit;
+mod candidate;
 mod check;
 mod cluster;
 mod convert;
@@ -100,6 +101,8 @@ enum Command {
     Diff(diff::Diff),
     /// Judge recorded requests by this config, and show those that it decides differently
     Replay(replay::Replay),
+    /// Show the live requests that an API's `candidate` would have decided differently
+    Candidate(candidate::Candidate),
     /// Print the smallest roles that cover recorded use, and the grants that nobody used
     Suggest(replay::Suggest),
     /// Search the audit trail, and check its hash chain
@@ -144,6 +147,7 @@ pub fn main() -> ExitCode {
         Command::Cluster(cluster) => cluster.run(&global),
         Command::Diff(diff) => diff.run(&global),
         Command::Replay(replay) => replay.run(&global),
+        Command::Candidate(candidate) => candidate.run(&global),
         Command::Suggest(suggest) => suggest.run(&global),
         Command::Audit(audit) => audit.run(&global),
         Command::Manual(manual) => manual.run(),

@@ -2,6 +2,7 @@
 
 mod api;
 mod audit;
+mod candidate;
 mod changes;
 mod cluster;
 mod ending;
@@ -10,6 +11,7 @@ mod export;
 mod forward_auth_lint;
 mod history;
 mod import;
+mod inspection;
 mod introspectors;
 mod jwt;
 mod limits;
@@ -36,6 +38,7 @@ pub(crate) use ending::parse_end;
 pub(crate) use error_body::ErrorBody;
 pub(crate) use export::{convert, holds_secret};
 pub(crate) use history::{KeyPlace, PolicyHistory, periods};
+pub(crate) use inspection::{asks_after, checks_otherwise, differ, has_other_rights, with_also_needed};
 pub(crate) use loader::{Purpose, duration};
 pub(crate) use native::{POLICY_KEYS, role_to_toml, rules_to_toml};
 pub(crate) use pack::{Starter, starter};

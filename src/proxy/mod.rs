@@ -8,6 +8,7 @@ mod admin;
 mod audited;
 mod authenticate;
 mod body;
+mod candidate;
 mod context;
 mod counters;
 mod forward;
@@ -42,6 +43,9 @@ use tokio::time::{interval, sleep};
 pub(crate) use admin::{Console, ConsoleRequest};
 pub use audited::Audited;
 pub(crate) use authenticate::sign_in::{ConsoleRefusal, OWN_PATHS, Stopped};
+pub(crate) use candidate::{
+    CANDIDATE_DIFFERED, CandidateChange, CandidateGroup, CandidateRecord, CandidateStatus, CandidateSums, Unjudged,
+};
 pub(crate) use counters::{Minute, Verdict};
 pub use forward::forward;
 pub(crate) use state::State;
@@ -53,6 +57,7 @@ use crate::identity::activity::Recorder;
 use crate::identity::store::POLL_INTERVAL;
 use crate::source::Report;
 use crate::upstream::Client;
+use candidate::Candidates;
 use listener::worker::WorkerHandle;
 use reload::Reloader;
 use state::ReloadRequest;
@@ -89,6 +94,7 @@ impl Gateway {
         let (state, collector, orders) = State::open(snapshot, key_sets, console)?;
         reloader.spawn(&state, &keys, orders)?;
         drop(keys);
+        Candidates::spawn(&state)?;
         runtime.block_on(reload::keys::follow_cluster(&state));
         Ok(Self { runtime, listeners, signals, state, collector })
     }
@@ -131,6 +137,7 @@ impl Gateway {
             }
         });
         runtime.shutdown_background();
+        Candidates::close(&state);
         let closed = state.trail.close();
         collector.stop();
         recorder.stop();

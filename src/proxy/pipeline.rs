@@ -13,6 +13,7 @@ use http::{HeaderValue, Response};
 use super::audited::audit;
 use super::authenticate::{RenewedCookie, authenticate, limit_rate, sign_in};
 use super::body::{Body, Refused};
+use super::candidate::Observer;
 use super::context::RequestContext;
 use super::forward::forward;
 use super::in_flight::limit_in_flight;
@@ -61,6 +62,7 @@ async fn handle(
     if let Some(step) = sign_in::step(&context) {
         return Box::pin(step.take(context, api, outgoing)).await;
     }
+    let mut candidate = Observer::of(context, api);
 
     // Routed → Principal
     let caller = authenticate(context, api, &request, outgoing, cookie).await?;
@@ -81,8 +83,10 @@ async fn handle(
     let upgrades = context.info.wants_websocket || (is_check_only && outgoing.headers.contains_key(UPGRADE));
     let lookups = Lookups::Upstream(&context.worker.client);
     let driver = Driver { api, is_check_only, allows_shadow: true, upgrades, lookups, recorded: None };
-    let enforced =
-        authorize(driver, &request, &principal, outgoing).await.map_err(|rejected| context.reject(&rejected))?;
+    candidate.iter_mut().for_each(|candidate| candidate.copy(outgoing));
+    let outcome = authorize(driver, &request, &principal, outgoing).await;
+    candidate.into_iter().for_each(|candidate| candidate.finish(driver, caller.as_ref(), &outcome));
+    let enforced = outcome.map_err(|rejected| context.reject(&rejected))?;
     connection.note_allowed(cost);
 
     // Enforced → Audited → upstream

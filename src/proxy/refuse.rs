@@ -26,7 +26,7 @@ impl RequestContext<'_> {
 
     pub(super) fn reject(
         &self,
-        Rejected { refusal, resolved, so_far, tenants, requested_tenants }: &Rejected,
+        Rejected { refusal, resolved, so_far, tenants, requested_tenants, .. }: &Rejected,
     ) -> Refused {
         let restriction = so_far.as_ref().and_then(|(_, row_filter)| row_filter.filter());
         let requested_tenants = requested_tenants.as_deref();

@@ -12,6 +12,7 @@ use tokio::sync::{Notify, watch};
 
 use super::Console;
 use super::authenticate::Renewals;
+use super::candidate::Candidates;
 use super::counters::{Counters, Counts};
 use super::in_flight::InFlightCounts;
 use super::listener::unauthenticated::Unauthenticated;
@@ -41,6 +42,7 @@ pub(crate) struct State {
     pub(super) rates: Rates,
     pub(super) in_flight: InFlightCounts,
     pub(crate) counters: Counters,
+    pub(crate) candidates: Candidates,
     pub(super) reloads: Mutex<Reloads>,
     pub(super) reload: mpsc::Sender<ReloadRequest>,
     /// For cookies, where the config has no secret.
@@ -122,6 +124,7 @@ impl State {
             rates: Rates::default(),
             in_flight: InFlightCounts::default(),
             counters: Counters::default(),
+            candidates: Candidates::default(),
             reloads: Mutex::new(Reloads { loaded: Timestamp::now(), ..Reloads::default() }),
             reload,
             own_seal,

@@ -4,6 +4,7 @@
 mod access;
 mod api;
 mod audit;
+mod candidate;
 mod form;
 mod keys;
 mod overview;
@@ -53,6 +54,7 @@ fn dispatch(request: &ConsoleRequest) -> PageResult {
         ("GET", "/audit/{id}") => audit::record(request),
         ("GET", "/access") => access::matrix(request),
         ("GET", "/try") => access::try_request(request),
+        ("GET", "/candidate") => candidate::show(request),
         ("GET", "/roles") => roles::list(request),
         ("GET", "/role") => roles::show(request),
         ("POST", "/apis/{api}/role") => roles::change(request),

@@ -11,7 +11,7 @@ use super::document::{self, Fields};
 use super::escalation::RoleChange;
 use super::holders::Assignment;
 use super::{Author, Error, Holders, did_you_mean, keys, lockout, typos};
-use crate::admin::review::{ChangeKind, Difference, diff, pick_api};
+use crate::admin::review::{ChangeKind, Difference, Summary, diff, pick_api};
 use crate::config::{Api, Config, SUBJECT_KEYS, role_to_toml};
 use crate::engine::policy::Role;
 use crate::source::outline::Abridged;
@@ -50,6 +50,7 @@ pub(crate) struct RoleView {
 pub(crate) struct Edited {
     /// Whether the file differs, which it may without any effect.
     pub(crate) changed: bool,
+    pub(crate) summary: Summary,
     pub(crate) differences: Vec<Difference>,
     /// Those of `check` that the edit brings, and what it does to the end of an assignment.
     pub(crate) warnings: Vec<String>,
@@ -159,6 +160,7 @@ pub(crate) fn edit_role(
         changed: before != now,
         warnings,
         lockout: lockout::warning([api, new_api], &key_store, author),
+        summary: Summary::of(&differences),
         differences: differences.clone(),
         version: after.as_ref().map_or(RoleView::ABSENT, |view| &view.version).into(),
     };

@@ -3,6 +3,7 @@
 
 mod access;
 mod answer;
+mod candidate;
 mod combinations;
 mod comparable;
 mod credentials;
@@ -24,8 +25,9 @@ mod who;
 
 pub(crate) use access::{Extent, samples};
 pub(crate) use answer::{Answer, Decision, Needs};
+pub(crate) use candidate::{CandidateRecords, CandidateReport};
 pub(crate) use credentials::Credentials;
-pub(crate) use diff::{ChangeKind, Difference, diff};
+pub(crate) use diff::{ChangeKind, Difference, Summary, diff};
 pub(crate) use identity::{Identity, typed_list};
 pub(crate) use probes::placeholder_caller;
 pub(crate) use question::{Question, pick_api};

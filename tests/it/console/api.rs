@@ -88,7 +88,8 @@ fn the_right_to_edit_can_be_given_for_one_api_only() {
 
 #[test]
 fn the_document_lists_the_routes_with_their_permissions_and_describes_each_answer() {
-    let (console, document) = (Console::new(""), serde_json::from_str::<Value>(DOCUMENT).unwrap());
+    let (console, document) =
+        (Console::new("candidate = 'next.toml'"), serde_json::from_str::<Value>(DOCUMENT).unwrap());
     let (root, mut described) = (console.token("root"), BTreeSet::new());
     let mut ask = |method: &str, path: &str, body: Value, id: &str| {
         let mut call = console.api(&root, &request_line(method, &path.replace("{id}", id))).json(&body);
@@ -114,6 +115,7 @@ fn the_document_lists_the_routes_with_their_permissions_and_describes_each_answe
     for path in ["/status", "/audit", "/keys", "/apis/{api}/roles", role] {
         ask("GET", path, json!({}), "");
     }
+    ask("GET", "/apis/{api}/candidate", json!({}), "");
     ask("DELETE", role, json!({}), "");
     assert_eq!(ask("GET", "/openapi.json", json!({}), ""), document);
 

@@ -1,6 +1,7 @@
 //! The console, the management API and signing in, as a client meets them.
 
 mod api;
+mod candidate;
 mod holding;
 mod investigating;
 mod long_files;

@@ -1,6 +1,7 @@
 //! The management API, as `assets/openapi.json` describes it.
 
 mod audit;
+mod candidate;
 mod keys;
 mod roles;
 
@@ -39,6 +40,7 @@ fn dispatch(request: &ConsoleRequest) -> PageResult {
                 .map_err(Problem::wrong)?,
         ),
         ("GET", "/audit") => audit::records(request),
+        ("GET", "/apis/{api}/candidate") => candidate::show(request),
         ("GET", "/apis/{api}/roles") => roles::list(request),
         ("GET", "/apis/{api}/roles/{name}") => roles::show(request),
         ("PUT", "/apis/{api}/roles/{name}") => roles::change(request, Edit::Replace(body(request)?)),
@@ -59,7 +61,7 @@ fn status(request: &ConsoleRequest) -> PageResult {
         let count = |verdict| totals.get(&api.gate.name).map_or(0, |counts| counts.of(verdict));
         let decisions = BTreeMap::from(Verdict::ALL.map(|verdict| (verdict.as_str(), count(verdict))));
         let mode = if api.is_shadow() { "shadow" } else { "enforce" };
-        json!({ "name": api.gate.name, "mode": mode, "decisions": decisions })
+        json!({ "name": api.gate.name, "mode": mode, "decisions": decisions, "candidate": state.candidates.status(api) })
     });
     answer(&json!({
         "policy": request.config.version,
