@@ -251,7 +251,10 @@ fn is_unexpanded(text: &str) -> bool {
 /// `500ms`, `30s`, `1h 30m`, `90d`. A day is 24 hours.
 pub(crate) fn duration(text: &str) -> Result<Duration, String> {
     let start = jiff::Timestamp::now().to_zoned_datetime(jiff::tz::TimeZone::UTC);
-    let span = text.trim().parse::<jiff::Span>().and_then(|span| span.to_duration(&start)).ok();
+    // `1H` is an hour, but `1M` may be a minute or a month.
+    let parsed = |text: &str| text.trim().parse::<jiff::Span>();
+    let span = if text.contains('M') { parsed(text) } else { parsed(&text.to_lowercase()) };
+    let span = span.and_then(|span| span.to_duration(&start)).ok();
     span.and_then(|span| Duration::try_from(span).ok())
         .ok_or_else(|| format!("`{text}` is not a length of time, such as `30s`, `5m` or `90d`"))
 }

@@ -2,6 +2,7 @@
 
 mod descriptors;
 mod files;
+mod key_path;
 pub(crate) mod outline;
 mod redact;
 mod report;

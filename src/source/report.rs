@@ -125,6 +125,10 @@ impl Diagnostic {
         self.help.iter().fold(self.message.clone(), |message, help| format!("{message} ({help})"))
     }
 
+    pub(crate) fn place(&self) -> &Place {
+        &self.place
+    }
+
     pub(crate) fn to_json(&self) -> Value {
         json!({ "message": self.message, "file": self.place.file(), "line": self.place.line(), "help": self.help })
     }

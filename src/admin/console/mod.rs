@@ -10,6 +10,8 @@ mod keys;
 mod overview;
 mod page;
 mod repeats;
+mod role;
+mod role_form;
 mod roles;
 mod sign_in;
 
@@ -56,8 +58,8 @@ fn dispatch(request: &ConsoleRequest) -> PageResult {
         ("GET", "/try") => access::try_request(request),
         ("GET", "/candidate") => candidate::show(request),
         ("GET", "/roles") => roles::list(request),
-        ("GET", "/role") => roles::show(request),
-        ("POST", "/apis/{api}/role") => roles::change(request),
+        ("GET", "/role") => role::show(request),
+        ("POST", "/apis/{api}/role") => role::change(request),
         ("GET", "/keys") => keys::list(request),
         ("POST", "/keys") => keys::create(request),
         ("POST", "/keys/{id}/revoke") => keys::revoke(request),

@@ -2,6 +2,7 @@
 
 mod api;
 mod candidate;
+mod forms;
 mod holding;
 mod investigating;
 mod long_files;
