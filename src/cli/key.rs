@@ -3,18 +3,19 @@
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use jiff::Timestamp;
 use serde_json::json;
 
 use super::output::{self, count, warn};
 use super::{Failure, Global, Outcome};
-use crate::admin::manage::{self, Author, ListedKey, MIN_KEY_LENGTH, RevocationOutcome, Rotation};
+use crate::admin::manage::{self, Author, KeySearch, ListedKey, MIN_KEY_LENGTH, RevocationOutcome, Rotation};
 use crate::admin::review::pick_api;
 use crate::config::Config;
 use crate::engine::filter::Filter;
 use crate::identity::Keys;
-use crate::identity::store::{KeyRecord, KeyStore, Rotations};
+use crate::identity::store::{KeyRecord, KeyStore};
 use crate::products;
 use crate::source::{Files, Report, Source, trimmed};
 
@@ -30,6 +31,12 @@ pub(super) enum Key {
         /// Include revoked keys
         #[arg(long)]
         all: bool,
+        /// Only the keys of this user
+        #[arg(long, value_parser = clap::builder::NonEmptyStringValueParser::new())]
+        user: Option<String>,
+        /// Only the keys that are older than this, such as `90d`, and were not used in that time
+        #[arg(long, value_name = "TIME", value_parser = manage::period)]
+        unused: Option<Duration>,
     },
     /// Replace a key, and print the new one. It has the same rights, and takes over the keys that the old one made
     Rotate {
@@ -89,7 +96,7 @@ pub(super) struct Rights {
     /// A filter that limits the objects, such as `customer=Tenant A`; `*` is all
     #[arg(long, value_name = "FILTER", requires = "user")]
     confine: Option<Filter>,
-    /// When the key ends: a time from now (`90d`), a date or a timestamp [default: never]
+    /// When the key ends: a time from now (`90d`), a date, a timestamp or `never` [default: never]
     #[arg(long, value_name = "WHEN", requires = "user")]
     expires: Option<String>,
     /// What the key is for
@@ -107,7 +114,9 @@ impl Key {
                 let json = json!({ "key": key, "id": record.id, "user": record.user, "expires": record.expires });
                 output::result(global.json, &json, &key)?
             }
-            Self::List { all } => list(&global.even_if_broken()?, all, global.json)?,
+            Self::List { all, user, unused } => {
+                list(&global.even_if_broken()?, KeySearch::new(user.as_deref(), None, unused), all, global.json)?
+            }
             Self::Rotate { id, overlap, expires } => {
                 rotate(&global.review()?, &id, &Rotation { overlap, expires }, global.json)?
             }
@@ -148,20 +157,26 @@ pub(super) fn find(config: &Config, id: &str) -> Result<KeyRecord, Failure> {
     })
 }
 
-fn list(config: &Config, with_revoked: bool, as_json: bool) -> Result<(), Failure> {
+fn list(config: &Config, search: KeySearch, with_revoked: bool, as_json: bool) -> Result<(), Failure> {
     if config.keys_file.is_none() && config.cluster.is_none() {
         return Err(Failure::Failed("the config has no key file; add `[keys]` with `file = \"keys.toml\"`".into()));
     }
-    let keys = ListedKey::all(manage::key_store(config)?).filter(|key| with_revoked || key.record.revoked.is_none());
-    if as_json {
-        return Ok(output::json_list(keys.map(|key| key.to_json()))?);
-    }
+    let (keys, warnings) = search.run(config, None)?;
+    let keys = keys.filter(|key| with_revoked || key.record.revoked.is_none());
     let row = |listed: ListedKey| {
-        let (end, key) = (listed.end(), listed.record);
+        let (state, end, used, key) = (listed.state().into(), listed.end(), listed.last_use(), listed.record);
         let (rights, maker) = (key.rights(), key.maker());
-        [key.id, key.user, key.api.unwrap_or_else(|| "any".into()), rights, end, maker, key.note.unwrap_or_default()]
+        let api = key.api.unwrap_or_else(|| "any".into());
+        [key.id, key.user, api, rights, state, end, used, maker, key.note.unwrap_or_default()]
     };
-    Ok(output::table(["ID", "USER", "API", "RIGHTS", "EXPIRES", "MADE BY", "NOTE"], keys.map(row))?)
+    if as_json {
+        output::json_list(keys.map(|key| key.to_json()))?;
+    } else {
+        let header = ["ID", "USER", "API", "RIGHTS", "STATE", "EXPIRES", "LAST USED", "MADE BY", "NOTE"];
+        output::table(header, keys.map(row))?;
+    }
+    warn(&warnings);
+    Ok(())
 }
 
 fn rotate(config: &Config, id: &str, rotation: &Rotation, as_json: bool) -> Result<(), Failure> {
@@ -182,21 +197,12 @@ fn rotate(config: &Config, id: &str, rotation: &Rotation, as_json: bool) -> Resu
 fn revoke(config: &Config, id: &str, keep_made: bool, is_upstream_key: bool, as_json: bool) -> Result<(), Failure> {
     let revoke = if is_upstream_key { manage::revoke_upstream_key } else { manage::revoke_key };
     let (id, key, mut withdrawal) = revoke(config, trimmed(id), keep_made, Author::Operator)?;
-    withdrawal.warnings.extend(working_successor(config, &id));
+    withdrawal.warnings.extend(manage::working_successor(config, &id));
     let user = key.map(|key| key.user);
     let of = user.as_ref().map(|user| format!(" of {user}")).unwrap_or_default();
     let text = format!("the key {id}{of} is revoked; a running gateway refuses it within two seconds");
     let json = as_json.then(|| json!({ "id": id, "user": user, "revoked": true }));
     print_revocation(config, &withdrawal, &text, json)
-}
-
-/// Whoever revokes a key that has leaked must learn that a rotation has put another in its place.
-fn working_successor(config: &Config, id: &str) -> Option<String> {
-    let keys = manage::key_store(config).ok()?.keys;
-    let rotations = Rotations::of(&keys);
-    let heir = Rotations::heir(&[&rotations], id, i64::MIN)?;
-    let works = keys.iter().any(|key| key.id == heir && key.works_at(Timestamp::now()));
-    works.then(|| format!("the key {heir} has replaced it and goes on working, as do the keys that passed to that one"))
 }
 
 /// Prints `json` if there is any and else `text`, each with the dependent keys that were revoked too.

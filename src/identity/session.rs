@@ -14,13 +14,14 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use super::Renewal;
+use super::{KEY_PREFIX, Renewal};
+use crate::source::hex;
 
 /// Starts a sealed text, and names its format.
 const FORMAT: &str = "1.";
 
 #[derive(Debug)]
-pub(crate) struct CookieCipher(RandomizedNonceKey);
+pub(crate) struct CookieCipher(RandomizedNonceKey, hmac::Key);
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Session {
@@ -45,8 +46,16 @@ pub(crate) enum Proof {
 
 impl CookieCipher {
     pub(crate) fn new(secret: &str) -> Option<Self> {
-        let key = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()), b"scopegate cookie");
-        RandomizedNonceKey::new(&AES_256_GCM, key.as_ref()).ok().map(Self)
+        let secret = hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes());
+        let [cookies, keys] = [&b"scopegate cookie"[..], b"scopegate key"].map(|purpose| hmac::sign(&secret, purpose));
+        let cookies = RandomizedNonceKey::new(&AES_256_GCM, cookies.as_ref()).ok()?;
+        Some(Self(cookies, hmac::Key::new(hmac::HMAC_SHA256, keys.as_ref())))
+    }
+
+    /// An API key that each replica derives alike from the same `seed`, which must be random. Neither the seed nor the
+    /// secret alone gives it away.
+    pub(crate) fn derive_key(&self, seed: &[u8]) -> String {
+        format!("{KEY_PREFIX}{}", hex(hmac::sign(&self.1, seed).as_ref().get(..24).unwrap_or_default()))
     }
 
     /// The text opens only for the same `purpose`.

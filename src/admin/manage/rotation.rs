@@ -79,6 +79,15 @@ pub(crate) fn rotate_key(
     Ok(rotated)
 }
 
+/// Whoever revokes a key that has leaked must learn that a rotation has put another in its place.
+pub(crate) fn working_successor(config: &Config, id: &str) -> Option<String> {
+    let keys = key_store(config).ok()?.keys;
+    let rotations = Rotations::of(&keys);
+    let heir = Rotations::heir(&[&rotations], id, i64::MIN)?;
+    let works = keys.iter().any(|key| key.id == heir && key.works_at(Timestamp::now()));
+    works.then(|| format!("the key {heir} has replaced it and goes on working, as do the keys that passed to that one"))
+}
+
 fn overlap(text: &str) -> Result<Duration, Error> {
     match ["0", "none"].contains(&text.trim().to_lowercase().as_str()) {
         true => Ok(Duration::ZERO),
