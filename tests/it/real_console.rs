@@ -2,6 +2,8 @@
 
 #[path = "real_console/browser.rs"]
 pub mod browser;
+#[path = "real_console/keys.rs"]
+mod keys;
 
 use serde_json::json;
 

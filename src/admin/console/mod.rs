@@ -6,6 +6,7 @@ mod api;
 mod audit;
 mod candidate;
 mod form;
+mod key;
 mod keys;
 mod overview;
 mod page;
@@ -62,7 +63,9 @@ fn dispatch(request: &ConsoleRequest) -> PageResult {
         ("POST", "/apis/{api}/role") => role::change(request),
         ("GET", "/keys") => keys::list(request),
         ("POST", "/keys") => keys::create(request),
-        ("POST", "/keys/{id}/revoke") => keys::revoke(request),
+        ("GET", "/key") => key::show(request),
+        ("POST", "/keys/{id}/rotate") => key::rotate(request),
+        ("POST", "/keys/{id}/revoke") => key::revoke(request),
         _ => Err(Problem::not_found("page")),
     }
 }

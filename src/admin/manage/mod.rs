@@ -21,13 +21,16 @@ use serde_json::{Value, json};
 pub(crate) use activity::{Activity, Sighting, activity};
 pub(crate) use escalation::Grantor;
 pub(crate) use holders::Holders;
-pub(crate) use keys::{Rights, create_key, expiry, file_key_store, import_keys, key_store, random_key, reset_key_file};
-pub(crate) use listed_key::ListedKey;
+pub(crate) use keys::{
+    Rights, create_key, create_key_as, expiry, file_key_store, import_keys, key_store, period, random_key,
+    reset_key_file,
+};
+pub(crate) use listed_key::{KeySearch, ListedKey};
 pub(crate) use revocations::{
     MIN_KEY_LENGTH, RevocationOutcome, find_key, init_cluster, revoke, revoke_key, revoke_upstream_key,
 };
 pub(crate) use roles::{Edit, Edited, RoleView, edit_role};
-pub(crate) use rotation::{Rotation, rotate_key};
+pub(crate) use rotation::{Rotated, Rotation, rotate_key, working_successor};
 
 use crate::audit::{Record, Request, Resource, Trail, User};
 use crate::config::Config;

@@ -106,6 +106,7 @@ fn the_document_lists_the_routes_with_their_permissions_and_describes_each_answe
     };
     let role = "/apis/{api}/roles/{name}";
     let key = ask("POST", "/keys", json!({ "user": "bot", "expires": "1d" }), "");
+    let key = ask("POST", "/keys/{id}/rotate", json!({ "overlap": "1h" }), key["id"].as_str().unwrap());
     ask("DELETE", "/keys/{id}", json!({}), key["id"].as_str().unwrap());
     ask("POST", "/explain", json!({ "caller": { "user": "root" }, "request": "GET /alerts" }), "");
     ask("POST", &format!("{role}/assign"), json!({ "users": ["jdoe"] }), "");

@@ -5,6 +5,7 @@ mod candidate;
 mod forms;
 mod holding;
 mod investigating;
+mod keys;
 mod long_files;
 mod overview;
 mod pages;

@@ -50,6 +50,7 @@ fn dispatch(request: &ConsoleRequest) -> PageResult {
         ("POST", "/apis/{api}/roles/{name}/unassign") => roles::change(request, Edit::Unassign(body(request)?)),
         ("GET", "/keys") => keys::list(request),
         ("POST", "/keys") => keys::create(request),
+        ("POST", "/keys/{id}/rotate") => keys::rotate(request),
         ("DELETE", "/keys/{id}") => keys::revoke(request),
         _ => Err(Problem::not_found("operation")),
     }
