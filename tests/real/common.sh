@@ -59,3 +59,32 @@ venv() (
     "$folder/bin/pip" install --quiet --disable-pip-version-check "$@"
     echo "$wanted" >"$folder/.installed"
 )
+
+# node_modules NAME PACKAGE...: makes $TOOLS/NAME from npm, with Node.js in its bin, and installs again when the packages change.
+node_modules() (
+    folder=$TOOLS/$1
+    shift
+    exec 9>"$folder.lock"
+    flock 9
+    if ! command -v npm >/dev/null; then
+        echo "install Node.js 20.19 or later with npm, from which these come: $*" >&2
+        exit 1
+    fi
+    mkdir -p "$folder/bin"
+    node=$(node -p process.execPath)
+    [ "$(readlink "$folder/bin/node")" = "$node" ] || ln -sf "$node" "$folder/bin/node"
+    [ "$(cat "$folder/.installed" 2>/dev/null)" != "$*" ] || exit 0
+    npm install --prefix "$folder" --ignore-scripts --no-audit --no-fund --loglevel error "$@"
+    echo "$*" >"$folder/.installed"
+)
+
+# crate NAME VERSION [OPTION...]: makes $TOOLS/NAME from crates.io, for a program that nobody packages. The build is not optimized.
+crate() (
+    folder=$TOOLS/$1
+    exec 9>"$folder.lock"
+    flock 9
+    [ "$(cat "$folder/.installed" 2>/dev/null)" != "$*" ] || exit 0
+    env -u CARGO_TARGET_DIR CARGO_PROFILE_DEV_DEBUG=false \
+        cargo install --quiet --locked --debug --force --root "$folder" "$1" --version "${@:2}"
+    echo "$*" >"$folder/.installed"
+)

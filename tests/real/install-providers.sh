@@ -10,17 +10,5 @@ if [ ! -x /usr/bin/glewlwyd ] && [ "$(id -u)" = 0 ] && command -v debconf-set-se
 fi
 debian dbconfig-no-thanks glewlwyd sqlite3
 
-folder=$TOOLS/providers
-package=oidc-provider@9.16.1
-mkdir -p "$folder/bin"
-exec 9>"$folder.lock"
-flock 9
-if [ "$(cat "$folder/.installed" 2>/dev/null)" != "$package" ]; then
-    if ! command -v npm >/dev/null; then
-        echo "install Node.js 20.19 or later with npm, from which this comes: $package" >&2
-        exit 1
-    fi
-    npm install --prefix "$folder" --ignore-scripts --no-audit --no-fund --loglevel error "$package"
-    echo "$package" >"$folder/.installed"
-fi
-ln -sf /usr/bin/glewlwyd /usr/bin/sqlite3 "$(node -p process.execPath)" "$folder/bin"
+node_modules providers oidc-provider@9.16.1
+ln -sf /usr/bin/glewlwyd /usr/bin/sqlite3 "$TOOLS/providers/bin"
