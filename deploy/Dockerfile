@@ -1,20 +1,27 @@
 # From the root of the repository: docker build -f deploy/Dockerfile -t scopegate:0.1.0 .
+# deploy/release/build runs the first stage's scripts by itself, and gives their result in that stage's place.
+ARG FILES=compiled
 
-FROM rust:1.95-bookworm AS build
+FROM rust:1.95-bookworm AS compiled
 WORKDIR /src
 COPY . .
 RUN --mount=type=cache,target=/usr/local/cargo/registry \
     --mount=type=cache,target=/src/target \
-    cargo build --release --locked --bin scopegate && cp target/release/scopegate /scopegate
+    binary=$(deploy/release/compile) && deploy/release/image-root "$binary" /image/root && \
+    strip /image/root/usr/bin/scopegate && install -D -m 644 LICENSE /image/root/usr/share/doc/scopegate/LICENSE && \
+    install -d -m 700 /image/state/scopegate
 
-FROM debian:bookworm-slim
+FROM scratch AS given
+COPY image /image
+
+FROM ${FILES} AS files
+
+FROM scratch
 LABEL org.opencontainers.image.title="scopegate" org.opencontainers.image.licenses="Apache-2.0"
+COPY --from=files --chown=0:0 /image/root /
 # A new volume at /var/lib/scopegate takes this folder's owner.
-RUN install -d -o 65532 -g 65532 -m 700 /var/lib/scopegate
-COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/ca-certificates.crt
-COPY --from=build /scopegate /usr/local/bin/scopegate
-COPY LICENSE /usr/share/doc/scopegate/LICENSE
-ENV SCOPEGATE_CONFIG=/etc/scopegate/scopegate.toml
+COPY --from=files --chown=65532:65532 /image/state /var/lib
+ENV PATH=/usr/bin SCOPEGATE_CONFIG=/etc/scopegate/scopegate.toml
 # A number, so that Kubernetes can tell that it is not root.
 USER 65532:65532
 WORKDIR /var/lib/scopegate

@@ -1,4 +1,4 @@
-//! The files in `deploy` that are for one host. `.ci/lint-deploy` lints them, and `real_kubernetes` has the others.
+//! The files in `deploy` that are for one host. `.ci/release-check` runs the package, and `real_kubernetes` has the others.
 
 use serde_json::{Value, json};
 
@@ -7,7 +7,7 @@ use crate::support::{Gateway, Mock, Project};
 
 /// Moves the listeners to free ports of loopback, and the files into the project.
 fn moved(config: &str) -> String {
-    let ports = ["0.0.0.0:8080", "127.0.0.1:8080", "127.0.0.1:9090"];
+    let ports = ["0.0.0.0:8080", "127.0.0.1:8080", "127.0.0.1:8090"];
     let config = ports.iter().fold(config.to_owned(), |config, usual| config.replace(usual, "127.0.0.1:0"));
     config.replace("/var/lib/scopegate/", "").replace("/var/log/scopegate/", "")
 }
@@ -16,7 +16,8 @@ fn moved(config: &str) -> String {
 fn the_files_name_this_release() {
     let yaml = |text| serde_saphyr::from_str::<Value>(text).unwrap();
     let version = env!("CARGO_PKG_VERSION");
-    assert_eq!(yaml(include_str!("../../deploy/helm/scopegate/Chart.yaml"))["appVersion"], version);
+    let chart = yaml(include_str!("../../deploy/helm/scopegate/Chart.yaml"));
+    assert_eq!([&chart["version"], &chart["appVersion"]], [version; 2]);
     assert_eq!(yaml(include_str!("../../deploy/sidecar/kustomization.yaml"))["images"][0]["newTag"], version);
     assert!(include_str!("../../deploy/Dockerfile").contains(concat!("FROM rust:", env!("CARGO_PKG_RUST_VERSION"))));
 }
@@ -24,13 +25,14 @@ fn the_files_name_this_release() {
 #[test]
 fn the_config_for_systemd_serves() {
     let upstream = Mock::start();
-    let config = include_str!("../../deploy/systemd/scopegate.toml").replace("http://127.0.0.1:8081", &upstream.url);
+    let config = include_str!("../../deploy/systemd/scopegate.toml").replace("http://127.0.0.1:9090", &upstream.url);
     let project = Project::new(&moved(&config));
-    project.write("alerta-secret-key", "0123456789abcdef".repeat(4) + "\n").run(&["check", "--strict"]).ok();
+    project.run(&["check", "--strict"]).ok();
     let gateway = Gateway::start(project);
-    let key = gateway.key("--user jdoe --role user");
-    assert_eq!([gateway.call("GET /alerts").status(), gateway.call("GET /alerts").bearer(&key).status()], [401, 200]);
-    assert_eq!(upstream.lines(), ["GET /alerts"]);
+    let key = gateway.key("--user jdoe --role viewer");
+    let labels = || gateway.call("GET /api/v1/labels");
+    assert_eq!([labels().status(), labels().bearer(&key).status()], [401, 200]);
+    assert_eq!(upstream.lines(), ["GET /api/v1/labels"]);
 }
 
 #[test]

@@ -1,5 +1,5 @@
 image:
-  # Required. No image is published: build deploy/Dockerfile, and push it to a registry of yours.
+  # Required. No image is published: push the one that deploy/release/build makes to a registry of yours.
   repository: ""
   # The default is the chart's appVersion.
   tag: ""

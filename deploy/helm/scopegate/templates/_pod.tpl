@@ -39,7 +39,8 @@ volumes:
     emptyDir: {}
   {{- range $at, $name := .Values.secrets }}
   - name: secret-{{ $at }}
-    secret: {secretName: {{ quote $name }}}
+    {{- /* `optional` has its default, without which podman 4.3 crashes. */}}
+    secret: {secretName: {{ quote $name }}, optional: false}
   {{- end }}
 {{- with .Values.image.pullSecrets }}
 imagePullSecrets:
