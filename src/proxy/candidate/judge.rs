@@ -230,7 +230,7 @@ fn compare(now: &Verdict, next: &Verdict) -> Comparison {
         (Allowed(_), Shadowed(reason)) => Some((NowDenied, format!("{reason}; shadow mode would forward it"))),
         (Denied(_) | Malformed(_), Shadowed(_)) => Some((NowAllowed, "shadow mode would forward it".into())),
         (Denied(was) | Malformed(was) | Shadowed(was), Allowed(has)) => {
-            Some((NowAllowed, format!("with the candidate {has}; now {was}")))
+            Some((NowAllowed, format!("it would reach {has}; the policy in force says: {was}")))
         }
     })
 }

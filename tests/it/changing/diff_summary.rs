@@ -48,8 +48,15 @@ fn one_changed_filter_is_one_line_that_names_its_holders() {
 fn a_new_confine_and_a_filter_with_the_holders_name_are_one_line_too() {
     let named =
         |column| format!("roles.own = {{ users = ['ann', 'bob'], grant = 'read', restrict = '{column}=$user.name$' }}");
-    let summary = run(&between(&named("owner"), &named("author")), "diff scopegate.toml next.toml --summary").out;
-    assert!(summary.contains("user ann, user bob: where owner=<own name> -> where author=<own name>"), "{summary}");
+    let [old, new] = ["owner", "author"].map(|column| format!("{}\n[keys]\nfile = 'keys.toml'", named(column)));
+    let project = between(&old, &new);
+    run(&project, "key create --user bob").ok();
+    let summary = run(&project, "diff scopegate.toml next.toml --summary").out;
+    let line = summary.lines().find(|line| line.contains("where owner=<own name> -> where author=<own name>"));
+    assert!(
+        line.is_some_and(|line| ["user ann", "user bob", " of bob"].iter().all(|who| line.contains(who))),
+        "{summary}"
+    );
 
     let project = between(&team("description = ''"), &team("confine = 'env=a'"));
     let summary = run(&project, "diff scopegate.toml next.toml --summary").out;

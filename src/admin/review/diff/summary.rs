@@ -48,10 +48,11 @@ impl Summary {
         // A filter with a placeholder reads differently for each of its holders.
         let mut lines = IndexMap::<_, SummaryLine>::new();
         for ((change, api, subjects, words), holders) in alike {
-            let general = words.map(|text| match holders.as_slice() {
-                [(_, who, _)] => without_name(text, who),
-                _ => text.into(),
-            });
+            // A key is named `ID of USER`.
+            let names = holders.iter().map(|(_, who, _)| who.split_once(" of ").map_or(who.as_str(), |(_, user)| user));
+            let names = IndexSet::<_>::from_iter(names);
+            let name = names.first().filter(|_| names.len() == 1);
+            let general = words.map(|text| name.map_or_else(|| text.into(), |name| without_name(text, name)));
             let [before, after] = words.map(String::from);
             let (callers, rows) = Default::default();
             let new =
