@@ -4,7 +4,6 @@ use std::fs::{self, File, Permissions};
 use std::io::{self, Read};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
-use std::time::SystemTime;
 
 use super::storage::Storage;
 use super::{MAX_BYTES, Stored, Unreadable, Uses};
@@ -15,7 +14,7 @@ use crate::source::{lock_beside, why_read_only, write_atomically};
 const MAX_FILE_BYTES: u64 = 3 * MAX_BYTES as u64;
 
 /// Tells one version of a file from the next, which replaces it.
-type Stamp = Option<(u64, u64, Option<SystemTime>)>;
+type Stamp = Option<(u64, u64, i64, i64)>;
 
 /// The first of several places that can be written. All are read, since which that is differs from user to user.
 pub(crate) struct ActivityFile {
@@ -63,6 +62,10 @@ impl ActivityFile {
 }
 
 impl Storage for ActivityFile {
+    fn has_all_uses(&self) -> bool {
+        self.has_all_uses
+    }
+
     fn read_if_changed(&mut self) -> Result<Option<Uses>, String> {
         if !self.has_changed() {
             return Ok(None);
@@ -77,6 +80,9 @@ impl Storage for ActivityFile {
                     tracing::warn!("`{}` is written anew, since {cause}", place.path.display());
                 }
                 Ok(Some(Err(cause))) => place.obstacle = Some(cause.to_string()),
+                Err(error) if matches!(error.kind(), io::ErrorKind::PermissionDenied | io::ErrorKind::InvalidInput) => {
+                    place.obstacle = Some(error.to_string());
+                }
                 // The cause may pass, as a lack of file descriptors does, so the file counts as not read yet.
                 Err(error) => (place.stamp, place.obstacle) = (None, Some(error.to_string())),
             }
@@ -120,18 +126,17 @@ impl Place {
 }
 
 fn stamp(path: &Path) -> Stamp {
-    path.metadata().ok().map(|file| (file.ino(), file.len(), file.modified().ok()))
+    path.metadata().ok().map(|file| (file.ino(), file.len(), file.ctime(), file.ctime_nsec()))
 }
 
 /// `None` if there is no such file.
 fn read(path: &Path) -> io::Result<Option<Result<Stored, Unreadable>>> {
     match path.metadata() {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+        Err(error) => return Err(error),
         // Opening a pipe would wait for ever.
-        found if !found.as_ref().is_ok_and(fs::Metadata::is_file) => {
-            return Err(found.err().unwrap_or_else(|| io::Error::other("it is not a file")));
-        }
-        _ => {}
+        Ok(found) if !found.is_file() => return Err(io::Error::new(io::ErrorKind::InvalidInput, "it is not a file")),
+        Ok(_) => {}
     }
     let mut json = Vec::new();
     File::open(path)?.take(MAX_FILE_BYTES).read_to_end(&mut json)?;

@@ -17,6 +17,9 @@ const BYTES_A_SECOND: f64 = (2 << 20) as f64;
 
 /// One copy, which several processes may write.
 pub(super) trait Storage {
+    /// If not, it never says since when uses are known.
+    fn has_all_uses(&self) -> bool;
+
     /// `None` if it is as it was last read or written. One that is gone or damaged is empty.
     fn read_if_changed(&mut self) -> Result<Option<Uses>, String>;
 
@@ -47,9 +50,13 @@ impl<S: Storage> Mirror<S> {
 
     /// Takes in what others have written.
     pub(super) fn read(&mut self, known: &Mutex<Uses>) -> Result<(), String> {
-        if let Some(stored) = self.storage.read_if_changed()? {
+        if let Some(mut stored) = self.storage.read_if_changed()? {
             let mut known = lock(known);
             known.merge(&stored);
+            if !self.storage.has_all_uses() {
+                // Or two replicas with one file would write it in turns, for ever.
+                stored.since = known.since;
+            }
             self.may_lag = stored.may_lag(&known);
         }
         Ok(())
@@ -89,6 +96,10 @@ impl<S: Storage> Mirror<S> {
 }
 
 impl Storage for SharedValue {
+    fn has_all_uses(&self) -> bool {
+        true
+    }
+
     fn read_if_changed(&mut self) -> Result<Option<Uses>, String> {
         let Some(json) = self.get_if_changed()? else { return Ok(None) };
         match Stored::from_json(&json) {
