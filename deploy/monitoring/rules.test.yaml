@@ -114,6 +114,18 @@ tests:
 
   - interval: 1m
     input_series:
+      - { series: 'scopegate_api_keys_expiring{job="bad", instance="a", within="7d"}', values: 2x90 }
+      - { series: 'scopegate_api_keys_expiring{job="bad", instance="b", within="7d"}', values: 2x90 }
+      - { series: 'scopegate_api_keys_expiring{job="good", within="7d"}', values: 0x90 }
+      - { series: 'scopegate_api_keys_expiring{job="good", within="30d"}', values: 5x90 }
+      - { series: 'scopegate_api_keys_expiring{job="rotated", within="7d"}', values: 1x60 0x30 }
+    promql_expr_test:
+      - expr: count by (alertname, job) (ALERTS{alertstate="firing"})
+        eval_time: 61m
+        exp_samples: [{ labels: '{alertname="ScopegateApiKeysExpiring", job="bad"}', value: 1 }]
+
+  - interval: 1m
+    input_series:
       - { series: 'scopegate_connections_refused_total{job="bad"}', values: 0+1x90 }
       - { series: 'scopegate_connections_refused_total{job="good"}', values: 3x90 }
     promql_expr_test:

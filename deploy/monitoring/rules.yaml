@@ -84,6 +84,13 @@ groups:
         annotations:
           summary: "The certificate of [{{ $labels.listener }}] on {{ $labels.instance }} has less than 14 days left."
 
+      - alert: ScopegateApiKeysExpiring
+        expr: max by (job, namespace) (scopegate_api_keys_expiring{within="7d"}) > 0
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: "API keys of {{ $labels.job }} that expire within 7 days: {{ $value }}. See scopegate key list, and rotate or revoke them."
+
       - alert: ScopegateConnectionsRefused
         expr: increase(scopegate_connections_refused_total[5m]) > 0
         for: 5m

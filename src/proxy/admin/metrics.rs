@@ -3,8 +3,13 @@
 use std::fmt::{Display, Write};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use jiff::SignedDuration;
+
 use crate::proxy::counters::{BUCKETS, Verdict};
 use crate::proxy::state::State;
+
+/// The label, and its days.
+const EXPIRY_SPANS: [(&str, i64); 3] = [("1d", 1), ("7d", 7), ("30d", 30)];
 
 /// The log begins before there is a [`State`].
 static DROPPED_LOG_LINES: AtomicU64 = AtomicU64::new(0);
@@ -72,6 +77,11 @@ pub(crate) fn render(state: &State) -> String {
     for listener in &config.server.listeners {
         let expires = listener.tls.as_ref().and_then(|tls| tls.expires);
         expires.into_iter().for_each(|time| page.sample(&[("listener", listener.kind.name())], time));
+    }
+    page.gauge("api_keys_expiring", "API keys that work, have not been rotated, and expire within this time.");
+    let spans = EXPIRY_SPANS.map(|(_, days)| SignedDuration::from_hours(24 * days));
+    for ((within, _), count) in EXPIRY_SPANS.into_iter().zip(state.snapshot.load().keys.expiring_within(spans)) {
+        page.sample(&[("within", within)], count);
     }
     if config.cluster.is_some() {
         page.gauge("cluster_up", "Whether the shared store answers.").flag(!state.cluster.is_unreachable());
