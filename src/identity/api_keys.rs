@@ -1,5 +1,7 @@
 //! The gateway's own API keys.
 
+mod expiring;
+
 use std::borrow::Cow;
 use std::sync::{Arc, OnceLock};
 
@@ -41,6 +43,7 @@ pub(crate) struct KeyList {
 struct Key {
     packed: Arc<Packed>,
     is_revoked: bool,
+    expires: Option<Timestamp>,
 }
 
 /// What a key brings. Of very many keys few are in use, so each stays JSON, at a third of the size, until it is.
@@ -151,7 +154,7 @@ impl KeyList {
             let known = earlier.by_hash.get(&record.hash).filter(|known| known.packed.json == packed.json);
             let packed = known.map_or_else(|| Arc::new(packed), |known| Arc::clone(&known.packed));
             made.extend(record.makers().next().map(|_| (record.id.clone(), Arc::clone(&packed))));
-            by_hash.insert(record.hash, Key { packed, is_revoked: record.revoked.is_some() });
+            by_hash.insert(record.hash, Key { packed, is_revoked: record.revoked.is_some(), expires: record.expires });
         }
         let users = key_store.keys.iter().filter(|key| key.revoked.is_none()).map(|key| key.user.as_str().into());
         let (users, rotations) = (Arc::new(users.collect()), Arc::new(Rotations::of(&key_store.keys)));
@@ -176,7 +179,7 @@ impl KeyList {
     }
 
     fn identify(&self, hash: &KeyHash, usage: Option<&KeyUse>, all: &Keys) -> Option<Result<Arc<Caller>, AuthError>> {
-        let Key { packed, is_revoked } = self.by_hash.get(hash)?;
+        let Key { packed, is_revoked, .. } = self.by_hash.get(hash)?;
         let key = match packed.get() {
             Ok(key) => key,
             Err(error) => return Some(Err(error)),

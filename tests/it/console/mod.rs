@@ -1,5 +1,6 @@
 //! The console, the management API and signing in, as a client meets them.
 
+mod activity;
 mod api;
 mod candidate;
 mod forms;

@@ -1,6 +1,7 @@
 //! Replicas on a real Valkey.
 
 mod access;
+mod activity;
 mod console;
 mod failover;
 mod forgetting;
