@@ -61,6 +61,9 @@ pub(super) struct CallerArgs {
     /// Take the caller from the API key with this id
     #[arg(long, value_name = "ID", conflicts_with_all = ["user", "groups", "roles", "scopes", "email", "claims", "source"])]
     key: Option<String>,
+    /// Start from this person's last sighting. Groups, roles, scopes and claims are added to it
+    #[arg(long, value_name = "USER", conflicts_with_all = ["user", "email", "key"])]
+    seen: Option<String>,
 }
 
 /// What is asked.
@@ -172,11 +175,12 @@ impl CallerArgs {
                 ..Identity::default()
             }));
         }
-        let Self { user, groups, roles, scopes, email, claims, source, .. } = self;
-        let is_someone = [&user, &email, &claims, &source].iter().any(|text| text.is_some())
+        let Self { user, groups, roles, scopes, email, claims, source, seen, .. } = self;
+        let is_someone = [&user, &email, &claims, &source, &seen].iter().any(|text| text.is_some())
             || groups.len() + roles.len() + scopes.len() > 0;
         let claims = claims.map(|json| object("--claims", &json)).transpose()?.unwrap_or_default();
-        Ok(is_someone.then(|| Identity {
+        let identity = is_someone.then(|| Identity {
+            seen,
             source,
             user: user.unwrap_or_default(),
             email,
@@ -185,7 +189,8 @@ impl CallerArgs {
             scopes,
             claims,
             ..Identity::default()
-        }))
+        });
+        identity.map(|one| Credentials::default().with_sightings(one, config)).transpose().map_err(Failure::Usage)
     }
 }
 
@@ -209,6 +214,12 @@ fn print_notes(question: &Question, config: &Config, credentials: &Credentials) 
         question.resource.iter().for_each(|name| note("listed resource", name, listed.clone().collect()));
     }
     let by_name = caller.filter(|caller| caller.source.is_none());
+    if let Some(Identity { user, groups: None, seen: None, .. }) = by_name {
+        let seen = credentials.with_sightings(Identity { seen: Some(user.clone()), ..Identity::default() }, config);
+        if seen.is_ok_and(|seen| seen.last_seen(api).is_some()) {
+            eprintln!("note: this leaves out the user's groups and claims; for those last seen, ask with `--seen`");
+        }
+    }
     for key in by_name.into_iter().flat_map(|caller| credentials.keys_of(&caller.user, api)).take(3) {
         eprintln!("note: this user has a key, which may have rights of its own; ask about it with `--key {}`", key.id);
     }

@@ -9,8 +9,9 @@ use serde::Serialize;
 
 use super::explain::SubjectArgs;
 use super::{Failure, Global, Outcome, output};
-use crate::admin::manage;
-use crate::admin::review::{Grantee, Question, is_backwards, parse_time_range, who, why_nobody};
+use crate::admin::review::{
+    Directory, Grantee, Question, Visible, WhoCan, is_backwards, parse_time_range, who, why_nobody,
+};
 use crate::config::{Config, periods};
 use crate::identity::store::KeyStore;
 
@@ -50,8 +51,12 @@ impl Who {
         let (rows, why_nobody) = match self.at {
             None => {
                 let config = global.review()?;
-                let (grantees, why_nobody) = ask(&config, &question, &manage::key_store(&config)?, Timestamp::now())?;
-                (grantees.into_iter().map(|grantee| Row { grantee, periods: Vec::new() }).collect(), why_nobody)
+                let found = Directory::load(&config, Visible::ALL)?.who_can(&config, &question);
+                let WhoCan { who, nobody, .. } = found.map_err(Failure::Usage)?;
+                (
+                    who.into_iter().map(|grantee| Row { grantee, periods: Vec::new() }).collect(),
+                    nobody.unwrap_or_default(),
+                )
             }
             Some((from, end)) => {
                 let none = || {

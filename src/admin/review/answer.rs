@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use jiff::Timestamp;
 use serde::Serialize;
 use serde_json::Value;
 
@@ -16,6 +17,9 @@ pub(crate) struct Answer {
     pub(crate) decision: Decision,
     pub(crate) reason: String,
     pub(crate) api: Option<String>,
+    /// The caller is a person as they were seen at this time.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) last_seen: Option<Timestamp>,
     pub(crate) route: Option<Cited>,
     pub(crate) permissions: Vec<String>,
     /// Those of `permissions` of which one will do.
@@ -78,7 +82,7 @@ pub(crate) struct HeldRole {
 }
 
 /// The permissions that a request needs: each of `all`, and one of `any`.
-#[derive(Default)]
+#[derive(Default, Serialize)]
 pub(crate) struct Needs {
     pub(crate) all: Vec<String>,
     pub(crate) any: Vec<String>,
@@ -179,6 +183,7 @@ impl fmt::Display for Answer {
         let served = if self.forward_auth_only { ", served by forward-auth alone" } else { "" };
         let mut line = |label: &str, text: String| writeln!(out, "  {label:<8} {}", plain(&text));
         self.api.iter().try_for_each(|api| line("api", format!("{api}{served}{mode}")))?;
+        self.last_seen.iter().try_for_each(|time| line("caller", format!("as last seen at {time:.0}")))?;
         self.route.iter().try_for_each(|route| line("route", format!("{} ({})", route.rule, route.place)))?;
         if !self.permissions.is_empty() {
             let on = self.resource.as_ref().map(|resource| format!(" on {resource}")).unwrap_or_default();

@@ -1,15 +1,18 @@
 //! The keys and revocations against which the caller of a question is authenticated.
 
 use std::fmt::Display;
+use std::sync::OnceLock;
 
 use indexmap::IndexMap;
 use jiff::Timestamp;
 
-use super::Identity;
-use crate::config::Api;
+use super::{Identity, Visible};
+use crate::admin::manage::{self, Activity};
+use crate::config::{Api, Config};
 use crate::engine::caller::{Caller, KEYS};
 use crate::identity::store::{KeyRecord, KeyStore};
 use crate::identity::{AuthError, KeyList, Keys};
+use crate::source::closest;
 
 /// The default has no key and no revocation.
 #[derive(Default)]
@@ -17,6 +20,9 @@ pub(crate) struct Credentials {
     by_id: IndexMap<String, KeyRecord>,
     keys: Keys,
     hides_keys: bool,
+    hides_sightings: bool,
+    /// Read when the first question needs it.
+    activity: OnceLock<Result<Activity, String>>,
     /// Why the store could not be read. The check for revocations is then an open step.
     pub(crate) unreadable: Option<String>,
 }
@@ -31,10 +37,36 @@ impl Credentials {
         key_store.map_or_else(|error| Self { unreadable: Some(error.to_string()), ..Self::default() }, Self::new)
     }
 
-    /// For someone who may not read the list of keys.
-    pub(crate) fn revocations_only(self) -> Self {
-        let unreadable = self.unreadable.map(|_| "the key store cannot be read".into());
-        Self { by_id: IndexMap::new(), unreadable, hides_keys: true, ..self }
+    /// For someone who may not read the list of keys, or the sightings. The revocations stay.
+    pub(crate) fn limited_to(mut self, visible: Visible) -> Self {
+        if !visible.keys {
+            self.by_id.clear();
+            self.unreadable = self.unreadable.map(|_| "the key store cannot be read".into());
+        }
+        Self { hides_keys: !visible.keys, hides_sightings: !visible.sightings, ..self }
+    }
+
+    pub(crate) fn key(&self, id: &str) -> Option<&KeyRecord> {
+        self.by_id.get(id)
+    }
+
+    /// Looks up the person whom the caller's `seen` names, if it does.
+    pub(crate) fn with_sightings(&self, identity: Identity, config: &Config) -> Result<Identity, String> {
+        let Some(name) = &identity.seen else { return Ok(identity) };
+        if self.hides_sightings {
+            return Err(format!("asking about a sighting takes `{}`", Visible::SIGHTINGS));
+        }
+        let activity = self.activity.get_or_init(|| manage::activity(config).map_err(|error| error.to_string()));
+        let activity = activity.as_ref().map_err(Clone::clone)?;
+        let mut sightings = activity.sightings(name);
+        if let Some((source, user)) = name.split_once('/') {
+            sightings.extend(activity.sightings(user).into_iter().filter(|one| one.caller().source == source));
+        }
+        if sightings.is_empty() {
+            let hint = closest(name, activity.users()).map(|meant| format!("; did you mean `{meant}`?"));
+            return Err(format!("`{name}` has not been seen{}", hint.unwrap_or_default()));
+        }
+        Ok(Identity { sightings, ..identity })
     }
 
     /// As the proxy has them, to identify a key by its value.
@@ -51,7 +83,11 @@ impl Credentials {
     /// The outer error is a caller that cannot exist, and the inner one the proxy's reason for a 401.
     pub(crate) fn authenticate(&self, identity: Identity, api: &Api) -> Result<Result<Caller, AuthError>, String> {
         match key_id(&identity).map(|id| self.by_id.get(id)) {
+            Some(_) if identity.seen.is_some() => Err("a caller is either a key or a sighting".into()),
             Some(Some(key)) => Ok(self.check_key(key, api)),
+            Some(None) if identity.user.is_empty() && self.hides_keys => {
+                Err(format!("no key with this id is known to you: asking about a key takes `{}`", Visible::KEYS))
+            }
             Some(None) if identity.user.is_empty() => {
                 Err(self.unreadable.clone().unwrap_or_else(|| "no key with this id is known".into()))
             }

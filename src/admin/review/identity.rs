@@ -1,8 +1,11 @@
 //! A caller as a person describes one, on the command line or in a batch, and as an audit record does.
 
+use jiff::Timestamp;
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
+use super::directory::as_seen;
+use crate::admin::manage::Sighting;
 use crate::config::Api;
 use crate::engine::caller::{Caller, Gap, KEYS, ScopeUse, Unknown};
 use crate::identity::{AuthError, ClaimMap};
@@ -28,6 +31,11 @@ pub(crate) struct Identity {
     pub(crate) claims: Map<String, Value>,
     /// The id of a key. If the key store has it, the stored key is the caller.
     pub(crate) key: Option<String>,
+    /// The name of a person, to start from their last sighting. Groups, roles, scopes and claims are added to it.
+    pub(crate) seen: Option<String>,
+    /// Theirs, the latest first, from [`super::Credentials::with_sightings`].
+    #[serde(skip)]
+    pub(crate) sightings: Vec<Sighting>,
     pub(crate) token_id: Option<String>,
     /// How the token was read when a record was made: see [`Api::mapping_digest`].
     pub(crate) reading: Option<String>,
@@ -37,6 +45,9 @@ impl Identity {
     /// With the `source` of an issuer, the caller is read as one of its tokens, so what is left out is unknown. With
     /// none, the names are those of the API's first issuer, the roles and scopes count, and what is left out is empty.
     pub(crate) fn into_caller(self, api: &Api) -> Result<Caller, String> {
+        if self.seen.is_some() {
+            return self.into_seen(api);
+        }
         let has_source = self.source.is_some();
         let source = self.source.or_else(|| api.sources.own.first().cloned()).unwrap_or_default();
         if api.sources.find(&source).is_none() && !api.sources.own.contains(&source) {
@@ -89,6 +100,40 @@ impl Identity {
         if let Some(reading) = reading.filter(|_| has_source) {
             read_as_token(&mut caller, reading, is_left_out);
         }
+        Ok(caller)
+    }
+
+    /// The time of the sighting that counts at this API.
+    pub(crate) fn last_seen(&self, api: &Api) -> Option<Timestamp> {
+        self.sighting(api).map(|(time, _)| time)
+    }
+
+    /// `jdoe` is the name in the credential, and `partner/jdoe` that at an API for a user of a second source. Where two
+    /// people have the first, the API's own is meant.
+    fn sighting(&self, api: &Api) -> Option<(Timestamp, Caller)> {
+        let all = self.sightings.iter().filter_map(|sighting| as_seen(sighting, api));
+        let all = all.filter(|(_, caller)| self.source.as_ref().is_none_or(|source| *source == caller.source));
+        all.min_by_key(|(_, caller)| api.gate.policy.principal(Some(caller)).user().as_deref() != self.seen.as_deref())
+    }
+
+    fn into_seen(self, api: &Api) -> Result<Caller, String> {
+        let is_named = !self.user.is_empty() || self.key.is_some() || self.email.is_some() || self.confine.is_some();
+        if is_named {
+            return Err("a sighting names the caller; only groups, roles, scopes and claims can be added to it".into());
+        }
+        let Some((_, mut caller)) = self.sighting(api) else {
+            let (user, name) = (self.seen.unwrap_or_default(), &api.gate.name);
+            return Err(match self.source {
+                Some(source) => format!("`{user}` has not been seen at `{name}` with `{source}`"),
+                None => {
+                    format!("`{user}` has not been seen with a token, session or certificate that `{name}` accepts")
+                }
+            });
+        };
+        caller.groups.extend(self.groups.unwrap_or_default());
+        caller.roles.extend(self.roles.unwrap_or_default());
+        caller.scopes.extend(self.scopes);
+        caller.claims.extend(self.claims);
         Ok(caller)
     }
 }

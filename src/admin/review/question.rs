@@ -61,20 +61,21 @@ impl Question {
     /// `Err` is a question that cannot be asked.
     pub(crate) fn answer(&self, config: &Config, credentials: &Credentials) -> Result<Answer, String> {
         let answer = match self.api(config)? {
-            Some(api) => self.authenticate_and_answer(api, credentials)?,
+            Some(api) => self.authenticate_and_answer(config, api, credentials)?,
             None => Answer::deny(Refusal::NoApi),
         };
         Ok(Answer { id: self.id.clone(), ..answer })
     }
 
-    fn authenticate_and_answer(&self, api: &Api, credentials: &Credentials) -> Result<Answer, String> {
+    fn authenticate_and_answer(&self, config: &Config, api: &Api, credentials: &Credentials) -> Result<Answer, String> {
         let Some(identity) = self.caller.clone() else { return self.answer_for(api, None) };
-        let has_unknown_key = credentials.lacks_key_of(&identity);
+        let identity = credentials.with_sightings(identity, config)?;
+        let (has_unknown_key, last_seen) = (credentials.lacks_key_of(&identity), identity.last_seen(api));
         let mut answer = self.answer_authenticated(api, credentials.authenticate(identity, api)?, credentials)?;
         if has_unknown_key && answer.is_allowed() && !answer.is_public && credentials.unreadable.is_none() {
             answer.open.push("the check of the key, which is not known here".into());
         }
-        Ok(answer)
+        Ok(Answer { last_seen, ..answer })
     }
 
     pub(super) fn answer_authenticated(
