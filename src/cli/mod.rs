@@ -1,5 +1,6 @@
 //! The command line. Exit status 0 is yes, 1 is no, and 2 is a wrong call.
 
+mod access;
 mod audit;
 mod candidate;
 mod check;
@@ -113,6 +114,8 @@ enum Command {
     Role(role::RoleCommand),
     /// Say who may make a request, or could at some time, and through which role
     Who(who::Who),
+    /// Export all access as a table, for a periodic review
+    Access(access::Access),
     /// Print the config with imported policies written out as native TOML
     Convert(convert::Convert),
     #[command(flatten)]
@@ -154,6 +157,7 @@ pub fn main() -> ExitCode {
         Command::Role(role) => role.run(&global),
         Command::Test(test) => test.run(&global),
         Command::Who(who) => who.run(&global),
+        Command::Access(access) => access.run(&global),
         Command::Convert(convert) => convert.run(&global),
         Command::Check(check) => check.run(&global),
         Command::Key(key) => key.run(&global),

@@ -4,6 +4,8 @@
 pub mod browser;
 #[path = "real_console/keys.rs"]
 mod keys;
+#[path = "real_console/trying.rs"]
+mod trying;
 
 use serde_json::json;
 

@@ -4,6 +4,7 @@
 mod access;
 mod api;
 mod audit;
+mod caller;
 mod candidate;
 mod form;
 mod key;
@@ -15,6 +16,8 @@ mod role;
 mod role_form;
 mod roles;
 mod sign_in;
+mod try_request;
+mod who;
 
 use bytes::Bytes;
 use http::header::{CONTENT_TYPE, LOCATION};
@@ -56,8 +59,10 @@ fn dispatch(request: &ConsoleRequest) -> PageResult {
         ("GET", "/audit/rows") => audit::rows(request),
         ("GET", "/audit/{id}") => audit::record(request),
         ("GET", "/access") => access::matrix(request),
-        ("GET", "/try") => access::try_request(request),
         ("GET", "/candidate") => candidate::show(request),
+        ("GET", "/access/export") => access::export(request),
+        ("GET", "/try") => try_request::show_page(request),
+        ("GET", "/who") => who::show_page(request),
         ("GET", "/roles") => roles::list(request),
         ("GET", "/role") => role::show(request),
         ("POST", "/apis/{api}/role") => role::change(request),

@@ -1,6 +1,7 @@
 //! Changes to roles and keys, for the commands and the console alike. Each is checked, then recorded with its author,
 //! then written.
 
+mod access_export;
 mod activity;
 mod document;
 mod escalation;
@@ -18,6 +19,7 @@ use std::io;
 use serde::{Deserialize, Deserializer};
 use serde_json::{Value, json};
 
+pub(crate) use access_export::record_access_export;
 pub(crate) use activity::{Activity, Sighting, activity};
 pub(crate) use escalation::Grantor;
 pub(crate) use holders::Holders;

@@ -2,12 +2,14 @@
 //! The commands and the console only print the answers.
 
 mod access;
+mod access_table;
 mod answer;
 mod candidate;
 mod combinations;
 mod comparable;
 mod credentials;
 mod diff;
+mod directory;
 mod history;
 mod identity;
 mod probes;
@@ -24,10 +26,12 @@ mod visible_rows;
 mod who;
 
 pub(crate) use access::{Extent, samples};
+pub(crate) use access_table::{AccessTable, TableFormat};
 pub(crate) use answer::{Answer, Decision, Needs};
 pub(crate) use candidate::{CandidateRecords, CandidateReport};
 pub(crate) use credentials::Credentials;
 pub(crate) use diff::{ChangeKind, Difference, Summary, diff};
+pub(crate) use directory::{Directory, Visible, WhoCan};
 pub(crate) use identity::{Identity, typed_list};
 pub(crate) use probes::placeholder_caller;
 pub(crate) use question::{Question, pick_api};

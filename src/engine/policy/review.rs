@@ -83,6 +83,16 @@ impl<'a> Principal<'a> {
             .map(move |entry| [Some(entry.at), entry.restricted_by, entry.tenant_by, entry.bound_by].map(name))
     }
 
+    /// Like [`Self::roles`], but a role comes once for each set of limits with which it is held.
+    pub(crate) fn held_roles(&self) -> impl Iterator<Item = (&'a Role, Via<'a>)> {
+        self.roles.held.iter().map(|entry| (entry.role, entry.via))
+    }
+
+    /// The credential's scopes, if they grant at this API.
+    pub(crate) fn granting_scopes(&self) -> &'a [String] {
+        if self.scope_use().grants() { self.scopes() } else { &[] }
+    }
+
     /// Every grant held that would answer the question, whichever of them decides it.
     pub(crate) fn grants_for(&self, question: Question) -> Vec<&'a Grant> {
         let policy = self.policy();

@@ -92,7 +92,9 @@ fn the_document_lists_the_routes_with_their_permissions_and_describes_each_answe
         (Console::new("candidate = 'next.toml'"), serde_json::from_str::<Value>(DOCUMENT).unwrap());
     let (root, mut described) = (console.token("root"), BTreeSet::new());
     let mut ask = |method: &str, path: &str, body: Value, id: &str| {
-        let mut call = console.api(&root, &request_line(method, &path.replace("{id}", id))).json(&body);
+        let (path, query) = path.split_once('?').unwrap_or((path, ""));
+        let line = request_line(method, &path.replace("{id}", id)) + if query.is_empty() { "" } else { "?" } + query;
+        let mut call = console.api(&root, &line).json(&body);
         if path.contains("{name}") {
             call = call.header("if-match", &console.version("reader"));
         }
@@ -117,6 +119,8 @@ fn the_document_lists_the_routes_with_their_permissions_and_describes_each_answe
         ask("GET", path, json!({}), "");
     }
     ask("GET", "/apis/{api}/candidate", json!({}), "");
+    ask("GET", "/who?request=GET+/alerts", json!({}), "");
+    ask("GET", "/access", json!({}), "");
     ask("DELETE", role, json!({}), "");
     assert_eq!(ask("GET", "/openapi.json", json!({}), ""), document);
 

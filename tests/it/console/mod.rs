@@ -1,5 +1,6 @@
 //! The console, the management API and signing in, as a client meets them.
 
+mod access_export;
 mod activity;
 mod api;
 mod candidate;
@@ -14,6 +15,8 @@ mod provider;
 mod renewal;
 mod sign_in;
 mod tenants;
+mod trying;
+mod who;
 
 use std::collections::BTreeMap;
 use std::ops::Deref;

@@ -4,6 +4,7 @@ mod audit;
 mod candidate;
 mod keys;
 mod roles;
+mod who;
 
 use std::collections::BTreeMap;
 
@@ -39,6 +40,8 @@ fn dispatch(request: &ConsoleRequest) -> PageResult {
                 .answer(&request.config, &access::credentials(request))
                 .map_err(Problem::wrong)?,
         ),
+        ("GET", "/who") => who::list(request),
+        ("GET", "/access") => access::export(request),
         ("GET", "/audit") => audit::records(request),
         ("GET", "/apis/{api}/candidate") => candidate::show(request),
         ("GET", "/apis/{api}/roles") => roles::list(request),
