@@ -160,8 +160,10 @@ fn the_upstream_user_is_root_unless_named() {
 
 #[test]
 fn the_manuals_config_loads_and_confines_its_team() {
-    let manual = include_str!("../../docs/icinga2.md");
-    let config = manual.split_once("```toml\n").unwrap().1.split_once("```").unwrap().0;
+    let manual = include_str!("../../docs/products/icinga.md");
+    let blocks: Vec<_> = manual.split("```toml\n").skip(1).map(|rest| rest.split_once("```").unwrap().0).collect();
+    // The first config, and the team's role from the second.
+    let config = format!("{}\n{}", blocks[0], blocks[1].split_once("\n\n").unwrap().1);
     let project = Project::new(&config.replace("{ env = \"ICINGA2_PASSWORD\" }", "'pw'"));
     assert_eq!([project.errors(), project.warnings()].concat(), [""; 0]);
     let sees = |group| {

@@ -57,7 +57,7 @@ impl Alerta {
 
     /// A gateway with the config that the manual starts with. Only its two addresses are changed.
     fn behind_the_manuals_config(&self) -> Gateway {
-        let manual = include_str!("../../docs/alerta.md");
+        let manual = include_str!("../../docs/products/alerta.md");
         let config = manual.split_once("```toml\n").unwrap().1.split_once("```").unwrap().0;
         assert!(config.lines().count() < 10 && config.contains(":8080") && config.contains("http://127.0.0.1:8081"));
         self.serve(Project::new(&config.replace(":8080", ":0").replace("http://127.0.0.1:8081", &self.url())))

@@ -17,7 +17,7 @@ use super::{Product, ProductLogin};
 
 const NOTE: &str = "StackStorm asks its own RBAC about the caller for datastore keys in workflows and immutable defaults, \
     for aliases and pack installs, and for inquiries with `users` or `roles`; assign those callers a role there too, and run \
-    `st2-apply-rbac-definitions` (docs/stackstorm.md)";
+    `st2-apply-rbac-definitions` (docs/products/stackstorm.md)";
 
 pub(super) const PRODUCT: Product = Product {
     pack: Some(("stackstorm", include_str!("../../../config/packs/stackstorm.toml"))),

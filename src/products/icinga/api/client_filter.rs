@@ -1,7 +1,16 @@
 //! Parses a caller's own filter and writes a new one of the same meaning.
 //!
 //! At the server a filter is code, which can read globals and every object. So none of the caller's text is sent,
-//! apart from the names of attributes that are on a list. docs/icinga2.md has the grammar.
+//! apart from the names of attributes that are on a list. The grammar:
+//!
+//! ```text
+//! expr    = and ("||" and)*
+//! and     = test ("&&" test)*
+//! test    = "!" unit | unit [("==" | "!=" | "<" | "<=" | ">" | ">=" | "in" | "!in") unit]
+//! unit    = "(" expr ")" | "match(" value "," operand ["," ("MatchAny" | "MatchAll")] ")" | operand
+//! operand = root ("." name | "[" value "]")+ | value
+//! value   = scalar | "[" scalar, … "]"
+//! ```
 
 use std::iter::Peekable;
 
