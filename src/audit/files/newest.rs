@@ -430,7 +430,8 @@ mod tests {
                 std::fs::rename(&live, names.next().unwrap()).unwrap();
             }
             let mut lister = Lister { lines: Vec::new(), room: usize::MAX, chunks: usize::MAX };
-            prop_assert!(Scan { after: newest, ..scan }.files(&live, &mut lister).unwrap().has_met_after);
+            scan.after = newest;
+            prop_assert!(scan.files(&live, &mut lister).unwrap().has_met_after);
             for (found, written) in [(&found, all), (&lister.lines, added)] {
                 let wanted = written.into_iter().rev().map(String::into_bytes).filter(|line| lister.may_want(line));
                 prop_assert!(*found == Vec::from_iter(wanted));

@@ -196,6 +196,25 @@ fn exports_that_nobody_reads_hold_up_no_page_and_end_with_their_access() {
 }
 
 #[test]
+fn an_export_that_meets_a_shutdown_does_not_look_complete() {
+    let console = Console::new("");
+    console.project.write("audit.jsonl.1", old_records(1200));
+    let export = console.api(&console.token("auditor"), "GET /audit?format=jsonl").open();
+    console.process.signal("TERM");
+    eventually("it stops", || console.log().contains("stopping"));
+    let mut body = export.into_body();
+    let mut lines = 0;
+    let is_broken_off = RUNTIME.block_on(async {
+        while let Some(frame) = body.frame().await {
+            let Ok(frame) = frame else { return true };
+            lines += frame.into_data().unwrap().iter().filter(|byte| **byte == b'\n').count();
+        }
+        false
+    });
+    assert!(is_broken_off || lines > 1200, "it ends in good order after {lines} lines");
+}
+
+#[test]
 fn a_trail_on_standard_output_says_that_only_recent_records_are_known() {
     let console = with_audit("");
     ["ann", "bob", "cy"].iter().for_each(|user| _ = deny(&console, user, 1));
@@ -279,11 +298,11 @@ fn a_record_leads_to_its_person_its_key_and_the_same_question() {
     assert_eq!(link(&page, "<b>ci</b>"), "/person?name=ci");
     assert_eq!(link(&page, &format!("<code>{id}</code>")), format!("/key?id={id}"));
     expect(&get(&console, &link(&page, "Records of this key")), 200, "access-denied");
-    expect(&get(&console, &link(&page, "Try this request")), 200, "<b>reader</b>");
+    expect(&get(&console, &link(&page, "Try this request")), 200, ">reader</");
 
     console.edit("grant = ['read']", "groups = ['staff']\ngrant = ['read']");
     let (page, _) = record(&console.signer.token(json!({ "groups": ["other", "staff"] })));
     let tried = get(&console, &link(&page, "Try this request"));
     expect(&tried, 200, "Denied:");
-    expect(&tried, 200, "<b>reader</b>");
+    expect(&tried, 200, ">reader</");
 }

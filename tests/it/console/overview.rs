@@ -41,3 +41,14 @@ fn the_figures_agree_and_each_link_leads_to_its_requests() {
     let for_viewer = console.admin("GET /").bearer(&console.token("viewer")).send().body;
     assert!(for_viewer.contains("<b>2015</b> denied") && !for_viewer.contains("noisy"));
 }
+
+#[test]
+fn a_change_that_is_denied_in_shadow_mode_counts_once() {
+    let console = Console::new("mode = 'shadow'");
+    console.record_of(&console.call("DELETE /alerts/1").bearer(&console.token("jdoe")).send());
+    let page = get(&console, "/");
+    expect(&page, 200, "<b>1</b> denied in shadow");
+    let records = get(&console, &link(&page, ">jdoe"));
+    expect(&records, 200, "<b id=\"records\">2<");
+    expect(&records, 200, "<b id=\"requests\">1<");
+}

@@ -1,4 +1,4 @@
-//! Trails as the first release wrote them, which every later one must read and carry on. The files never change.
+//! Trails as earlier releases wrote them, which every later one must read and carry on. The files never change.
 
 use super::*;
 
@@ -51,5 +51,19 @@ fn a_gateway_carries_a_stored_trail_on() {
         assert_eq!(gateway.call("DELETE /alerts/1").status(), 401);
         crate::support::eventually("the record is written", || only_chain(&gateway.project) == (1, LAST + 1));
         intact(&gateway.project, &format!("--head {head}"));
+    }
+}
+
+#[test]
+fn a_stored_trail_has_a_posted_query_a_refused_key_and_an_export() {
+    let project = Project::empty().with_data("formats/3/audit");
+    intact(&project, "audit.jsonl --head 5ce00bd9c48bbc87b1443876621c81bca529d9517c4964bcb264ebee73f25925");
+    let search = |flags: &str| run(&project, &format!("audit search audit.jsonl {flags}"));
+    assert!(search("--user ann --csv").ok().ends_with(r#",4afde21b2e60,1,"{""query"":""up""}""#));
+    for (flags, event) in [
+        ("--user bob --key 5deaa9307602", "authentication-failed"),
+        ("--user eve --key 8e5612dc39b1", "audit-exported"),
+    ] {
+        assert_eq!(events(search(&format!("{flags} --json")).json().as_array().unwrap()), [event]);
     }
 }
