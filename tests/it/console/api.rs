@@ -50,16 +50,19 @@ fn fits(value: &Value, schema: &Value, document: &Value) -> bool {
 
 #[test]
 fn without_accept_no_credential_opens_anything_but_the_probes() {
-    let lab = Lab::new("[admin]\nlisten = '127.0.0.1:0'\nroles.scopegate-admin.users = ['jdoe']");
-    let token = lab.signer.token(json!({ "roles": ["scopegate-admin"], "scope": "scopegate:policy:read" }));
-    let key = lab.key("--user jdoe");
-    for (method, path, _) in guarded_routes() {
-        let line = request_line(&method, &path);
-        let statuses = [lab.admin(&line), lab.admin(&line).bearer(&token), lab.admin(&line).bearer(&key)];
-        assert_eq!(statuses.map(|call| call.status()), [401; 3], "{line}");
+    // A gateway for every few routes, since an address that fails too often gets 429.
+    for routes in Vec::from_iter(guarded_routes()).chunks(15) {
+        let lab = Lab::new("[admin]\nlisten = '127.0.0.1:0'\nroles.scopegate-admin.users = ['jdoe']");
+        let token = lab.signer.token(json!({ "roles": ["scopegate-admin"], "scope": "scopegate:policy:read" }));
+        let key = lab.key("--user jdoe");
+        for (method, path, _) in routes {
+            let line = request_line(method, path);
+            let statuses = [lab.admin(&line), lab.admin(&line).bearer(&token), lab.admin(&line).bearer(&key)];
+            assert_eq!(statuses.map(|call| call.status()), [401; 3], "{line}");
+        }
+        expect(&lab.admin("GET /sign-in").send(), 200, "The console is closed");
+        assert_eq!(lab.admin("GET /healthz").status(), 200);
     }
-    expect(&lab.admin("GET /sign-in").send(), 200, "The console is closed");
-    assert_eq!(lab.admin("GET /healthz").status(), 200);
 }
 
 #[test]
