@@ -93,7 +93,11 @@ fn neither_a_credential_nor_a_caller_who_is_past_the_rate_causes_a_round_trip() 
     let commands = store.folder.read("commands");
     let is_poll = |line: &&str| line.contains(r#""LRANGE" "scopegate:facts""#) || line.contains("scopegate:followed");
     let whole = commands.split_inclusive('\n').filter(|line| line.ends_with('\n'));
-    assert_eq!(whole.filter(|line| !is_poll(line)).collect::<Vec<_>>(), ["OK\n"]);
+    let (of_uses, rest): (Vec<_>, Vec<_>) = whole.partition(|line| line.contains("scopegate:activity"));
+    assert_eq!(rest.into_iter().filter(|line| !is_poll(line)).collect::<Vec<_>>(), ["OK\n"]);
+    // The last uses are compared, and perhaps written, every 500 ms.
+    let scripts = of_uses.iter().filter(|line| line.contains(r#""EVAL""#)).count();
+    assert!(scripts as u128 <= 2 * (started.elapsed().as_millis() / 500 + 5), "{scripts}");
 }
 
 #[test]
