@@ -219,8 +219,15 @@ impl RevocationOutcome {
 
 /// As much as can be read of the files and the shared store.
 fn readable(config: &Config) -> KeyStore {
-    let shared = config.cluster.as_ref().and_then(|store| store.read_all().ok());
-    readable_locally(config).joined(shared.unwrap_or_default())
+    readable_key_store(config).0
+}
+
+/// The same, and whether that is all.
+pub(super) fn readable_key_store(config: &Config) -> (KeyStore, bool) {
+    let (shared, mut report) = (config.cluster.as_ref().map(|store| store.read_all()).transpose(), Report::default());
+    let local = config.local_store().load(&mut report).key_store;
+    let is_complete = shared.is_ok() && !report.has_errors();
+    (local.joined(shared.ok().flatten().unwrap_or_default()), is_complete)
 }
 
 fn readable_locally(config: &Config) -> KeyStore {
