@@ -22,6 +22,7 @@ mod role;
 mod role_edit;
 mod test;
 mod token;
+mod user;
 mod who;
 
 use std::io;
@@ -88,6 +89,9 @@ enum Command {
     /// Manage API keys
     #[command(subcommand)]
     Key(key::Key),
+    /// Show what is known of a person
+    #[command(subcommand)]
+    User(user::User),
     /// Revoke a token or a whole user
     #[command(subcommand)]
     Revoke(revoke::Revoke),
@@ -146,6 +150,7 @@ pub fn main() -> ExitCode {
         Command::Demo(demo) => demo.run(),
         Command::Init(init) => init.run(&global),
         Command::Serve { .. } => serve(&global),
+        Command::User(user) => user.run(&global),
         Command::Revoke(revoke) => revoke.run(&global),
         Command::Cluster(cluster) => cluster.run(&global),
         Command::Diff(diff) => diff.run(&global),

@@ -11,6 +11,7 @@ mod key;
 mod keys;
 mod overview;
 mod page;
+mod people;
 mod repeats;
 mod role;
 mod role_form;
@@ -63,6 +64,10 @@ fn dispatch(request: &ConsoleRequest) -> PageResult {
         ("GET", "/access/export") => access::export(request),
         ("GET", "/try") => try_request::show_page(request),
         ("GET", "/who") => who::show_page(request),
+        ("GET", "/people") => people::list(request),
+        ("GET", "/person") => people::show_person(request),
+        ("GET" | "POST", "/person/revoke") => people::offboard(request),
+        ("GET" | "POST", "/person/lift") => people::lift_page(request),
         ("GET", "/roles") => roles::list(request),
         ("GET", "/role") => role::show(request),
         ("POST", "/apis/{api}/role") => role::change(request),

@@ -9,6 +9,7 @@ mod holders;
 mod keys;
 mod listed_key;
 mod lockout;
+pub(crate) mod people;
 mod revocations;
 mod roles;
 mod rotation;

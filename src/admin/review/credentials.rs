@@ -125,7 +125,7 @@ fn key_id(identity: &Identity) -> Option<&String> {
 }
 
 /// Among several APIs, a key with roles or scopes works only for the one that it names.
-pub(super) fn accepts_key(api: &Api, key: &KeyRecord) -> bool {
+pub(crate) fn accepts_key(api: &Api, key: &KeyRecord) -> bool {
     api.accepted.keys.as_ref().is_some_and(|usage| match &key.api {
         Some(name) => *name == usage.api,
         None => usage.is_only_api || (key.roles.is_empty() && key.scopes.is_empty()),

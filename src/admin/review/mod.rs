@@ -30,6 +30,7 @@ pub(crate) use access_table::{AccessTable, TableFormat};
 pub(crate) use answer::{Answer, Decision, Needs};
 pub(crate) use candidate::{CandidateRecords, CandidateReport};
 pub(crate) use credentials::Credentials;
+pub(crate) use credentials::accepts_key;
 pub(crate) use diff::{ChangeKind, Difference, Summary, diff};
 pub(crate) use directory::{Directory, Visible, WhoCan};
 pub(crate) use identity::{Identity, typed_list};

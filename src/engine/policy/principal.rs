@@ -40,7 +40,7 @@ impl Policy {
             return Principal { policy: self, resolved: None, roles, time };
         };
         let (resolved, roles) = ResolvedCaller::new(self, caller, time);
-        Principal { policy: self, resolved: Some(resolved), roles, time }
+        Principal { policy: self, resolved: Some(resolved), roles: roles.sorted(), time }
     }
 
     /// A principal with just this role and its ancestors, for a review. `caller` only fills in placeholders.

@@ -78,7 +78,7 @@ impl<'a> ResolvedCaller<'a> {
                 resolved.scope_use = ScopeUse::Auto;
             }
         }
-        (resolved, roles.sorted())
+        (resolved, roles)
     }
 
     /// The name in filters, at the upstream and in records. No two sources' users have the same.

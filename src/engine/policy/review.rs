@@ -4,8 +4,10 @@ use std::fmt;
 
 use jiff::Timestamp;
 
+use super::resolved_caller::ResolvedCaller;
 use super::verdict::{Denied, Granted};
 use super::{Assignment, Grant, Policy, Principal, Question, Role, Via};
+use crate::engine::caller::Caller;
 use crate::engine::filter::Text;
 use crate::source::{Place, closest};
 
@@ -104,6 +106,12 @@ impl<'a> Principal<'a> {
 }
 
 impl Policy {
+    /// Each reason for which the caller holds a role, but for its being a parent. So a role may come more than once.
+    pub(crate) fn direct_roles<'a>(&'a self, caller: &'a Caller) -> impl Iterator<Item = (&'a Role, Via<'a>)> {
+        let held = ResolvedCaller::new(self, caller, self.now()).1.held.into_iter();
+        held.filter(|entry| !matches!(entry.via, Via::ParentOf(_))).map(|entry| (entry.role, entry.via))
+    }
+
     /// Each assignment as its role, its subject and where it is written. The default and guest roles count as assigned.
     pub(crate) fn all_assignments(&self) -> impl Iterator<Item = (&str, String, &Place)> {
         let (definition, now) = (self.definition(), self.now());

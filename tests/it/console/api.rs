@@ -124,6 +124,10 @@ fn the_document_lists_the_routes_with_their_permissions_and_describes_each_answe
     ask("GET", "/apis/{api}/candidate", json!({}), "");
     ask("GET", "/who?request=GET+/alerts", json!({}), "");
     ask("GET", "/access", json!({}), "");
+    ask("POST", "/users/{name}/revoke", json!({}), "");
+    ask("GET", "/users", json!({}), "");
+    ask("GET", "/users/{name}", json!({}), "");
+    ask("POST", "/users/{name}/lift", json!({}), "");
     ask("DELETE", role, json!({}), "");
     assert_eq!(ask("GET", "/openapi.json", json!({}), ""), document);
 

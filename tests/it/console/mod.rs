@@ -11,6 +11,7 @@ mod keys;
 mod long_files;
 mod overview;
 mod pages;
+mod people;
 mod provider;
 mod renewal;
 mod sign_in;

@@ -5,6 +5,7 @@ mod activity;
 mod console;
 mod failover;
 mod forgetting;
+mod offboarding;
 mod outages;
 mod rotation;
 mod sharing;

@@ -4,6 +4,7 @@ mod audit;
 mod candidate;
 mod keys;
 mod roles;
+mod users;
 mod who;
 
 use std::collections::BTreeMap;
@@ -51,6 +52,10 @@ fn dispatch(request: &ConsoleRequest) -> PageResult {
         ("DELETE", "/apis/{api}/roles/{name}") => roles::change(request, Edit::Remove),
         ("POST", "/apis/{api}/roles/{name}/assign") => roles::change(request, Edit::Assign(body(request)?)),
         ("POST", "/apis/{api}/roles/{name}/unassign") => roles::change(request, Edit::Unassign(body(request)?)),
+        ("GET", "/users") => users::list(request),
+        ("GET", "/users/{name}") => users::show(request),
+        ("POST", "/users/{name}/revoke") => users::revoke(request),
+        ("POST", "/users/{name}/lift") => users::lift(request),
         ("GET", "/keys") => keys::list(request),
         ("POST", "/keys") => keys::create(request),
         ("POST", "/keys/{id}/rotate") => keys::rotate(request),

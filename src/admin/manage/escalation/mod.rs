@@ -6,9 +6,11 @@ mod change;
 mod key;
 mod right;
 mod role;
+mod user;
 
 pub(super) use change::RoleChange;
 pub(super) use key::check_key;
+pub(super) use user::check_lift;
 
 use std::collections::BTreeSet;
 
