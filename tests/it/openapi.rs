@@ -6,7 +6,7 @@ use crate::support::{Gateway, Mock, Project, Run};
 
 /// The example in the manual.
 fn sample() -> &'static str {
-    include_str!("../../docs/openapi.md").split_once("```yaml\n").unwrap().1.split_once("```").unwrap().0
+    include_str!("../../docs/guides/openapi.md").split_once("```yaml\n").unwrap().1.split_once("```").unwrap().0
 }
 
 fn init(document: &str, upstream: &str) -> (Project, Run) {

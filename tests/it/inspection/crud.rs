@@ -38,7 +38,7 @@ fn write(lab: &Lab, call: Call, body: &str) -> (Reply, Option<String>) {
 
 #[test]
 fn the_pack_in_the_manual_confines_every_route() {
-    let page = Page::read(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/objects.md").into());
+    let page = Page::read(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/guides/your-own-api.md").into());
     let (_, pack) = page.blocks.iter().find(|(language, _)| language == "toml tickets.toml").unwrap();
     let folder = Project::empty();
     let path = folder.write("tickets.toml", pack).path("tickets.toml");
