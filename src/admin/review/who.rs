@@ -206,6 +206,10 @@ impl Forms {
         let (principal, mut denial) = (api.gate.policy.principal(caller), None);
         let named = named_resources(&principal);
         for (at, (sample, question)) in self.of_route.iter().enumerate() {
+            // No other method helps someone who lacks the permission.
+            if at > 0 && sample.needs(api).all.iter().any(|name| principal.ask_anywhere(name).is_err()) {
+                continue;
+            }
             let touched = Vec::from_iter(named.iter().filter(|resource| sample.may_touch(api, resource)));
             for on in [None].into_iter().chain(touched.iter().copied().map(Some)) {
                 let mut answer = answer_for_probe(api, &Question { on: on.cloned(), ..question.clone() }, caller)?;

@@ -122,7 +122,10 @@ roles.temp.holders = [{ users = 'ann', until = '2999-01-01T00:00:00Z' }, { users
 #[test]
 fn roles_and_scopes_that_a_token_may_list_have_rows_only_if_they_count() {
     let listed = |edit: fn(String) -> String| {
-        let api = format!("{}roles.r = {{ groups = 'g', grant = 'read' }}", crate::support::Lab::ROUTES);
+        let api = format!(
+            "{}roles.r.grant = 'read'\nroles.no = {{ users = 'x', refuse = 'write' }}",
+            crate::support::Lab::ROUTES
+        );
         let lab = crate::support::Lab::with(crate::support::Mock::start(), &api, edit);
         let export = lab.project.run(&["access", "--json"]).json();
         let claims = [json!({ "roles": ["r"] }), json!({ "scope": "read" })];

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::{Console, encode, expect};
-use crate::support::eventually;
+use crate::support::{Project, eventually};
 
 const ROLES: &str = "
 roles.sre = { groups = ['sre', 'cn=ops,dc=example'], parent = 'reader', grant = 'write' }
@@ -120,6 +120,18 @@ fn a_long_list_says_that_it_is_cut_and_every_name_can_be_reached() {
     assert!(all.contains("the first 100 of 151") && !all.contains("name=u149"), "{all}");
     assert!(page(&console, "viewer", "/who?permission=write&name=U149").contains("/person?name=u149"));
     assert_eq!(named(&ask(&console, "viewer", "permission=write")).len(), 151);
+}
+
+#[test]
+fn many_users_who_each_have_half_of_what_is_needed_get_an_answer() {
+    let users = Vec::from_iter((0..20_000).map(|number| format!("u{number}")));
+    let project = Project::new(&format!(
+        "[apis.a]\nroutes = [{{ match = 'GET /x', require = ['read', 'x'] }}, {{ match = 'GET /y', require = ['read', 'y'] }}]
+        roles.many = {{ users = {users:?}, grant = 'read' }}\nroles.y = {{ groups = 'g', grant = 'y' }}"
+    ));
+    assert!(project.run(&["who", "/x"]).out.starts_with("nobody"));
+    let rows = project.run(&["who", "--json", "/y"]).out;
+    assert!(rows.contains("user u0 and group g") && rows.contains("perhaps further combinations"));
 }
 
 #[test]
