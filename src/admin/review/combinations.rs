@@ -3,6 +3,8 @@
 
 use std::collections::BTreeSet;
 
+use foldhash::HashMap;
+
 use super::probes::{Probe, is_placeholder};
 use super::subtree::with_also_needed;
 use super::who::answer_for_probe;
@@ -26,6 +28,10 @@ struct Subject<'a> {
     principal: Principal<'a>,
 }
 
+/// The answers of [`helpful`], by the permissions held and lacking, the resource, and whether a filter is in the way. Many
+/// subjects lack the same, and to search all for each would take time that grows with the square of their number.
+type Helpful = HashMap<([Vec<String>; 2], Option<String>, bool), Vec<usize>>;
+
 impl Combinations {
     /// Goes from small sets to large ones, and adds to a set only subjects that bring something which it lacks.
     pub(super) fn search(api: &Api, question: &Question, denied: &[Probe], with_roles: bool) -> Result<Self, String> {
@@ -40,6 +46,7 @@ impl Combinations {
             .collect();
         let mut queue = Vec::from_iter((0..subjects.len()).map(|at| BTreeSet::from([at])));
         let (mut tried, mut minimal) = (BTreeSet::new(), Vec::<BTreeSet<usize>>::new());
+        let mut known = Helpful::default();
         while !queue.is_empty() {
             for set in std::mem::take(&mut queue) {
                 let members = || set.iter().filter_map(|at| subjects.get(*at));
@@ -52,7 +59,10 @@ impl Combinations {
                     minimal.push(set);
                     continue;
                 }
-                for at in helpful(&subjects, &policy.principal(Some(&caller)), &answer, set.len()) {
+                if found.is_cut_short {
+                    continue;
+                }
+                for &at in helpful(&subjects, &policy.principal(Some(&caller)), &answer, set.len(), &mut known) {
                     let larger = &set | &BTreeSet::from([at]);
                     if larger == set || tried.contains(&larger) {
                         continue;
@@ -71,23 +81,32 @@ impl Combinations {
 
 /// The positions of the subjects that have a permission which the principal lacks or, if it lacks none, that only
 /// widen its confinement.
-fn helpful(subjects: &[Subject], principal: &Principal, answer: &Answer, size: usize) -> Vec<usize> {
+fn helpful<'k>(
+    subjects: &[Subject],
+    principal: &Principal,
+    answer: &Answer,
+    size: usize,
+    known: &'k mut Helpful,
+) -> &'k [usize] {
     let holds = |principal: &Principal, permission: &str| match answer.resource.as_deref() {
         None => principal.ask_anywhere(permission).is_ok(),
         resource => principal.ask_alone(policy::Question::new(permission, resource)).is_ok(),
     };
     let needed = Vec::from_iter(answer.permissions.iter().flat_map(|name| with_also_needed(principal.policy(), name)));
-    let (held, lacking): (Vec<_>, Vec<_>) = needed.iter().partition(|name| holds(principal, name));
+    let (held, lacking): (Vec<&str>, Vec<&str>) = needed.iter().partition(|name| holds(principal, name));
     if held.is_empty() || size > needed.len() {
-        return Vec::new();
+        return &[];
     }
+    let is_filtered = lacking.is_empty() && answer.restriction.is_some();
     let helps = |other: &Principal| {
         let widens = || other.roles().any(|(role, _)| role.confines() || role.unrestricted);
-        let is_filtered = lacking.is_empty() && answer.restriction.is_some();
         lacking.iter().any(|name: &&str| holds(other, name))
             || (is_filtered && widens() && !held.iter().any(|name| holds(other, name)))
     };
-    subjects.iter().enumerate().filter(|(_, subject)| helps(&subject.principal)).map(|(at, _)| at).collect()
+    let names = [&held, &lacking].map(|names| Vec::from_iter(names.iter().map(ToString::to_string)));
+    known.entry((names, answer.resource.clone(), is_filtered)).or_insert_with(|| {
+        subjects.iter().enumerate().filter(|(_, subject)| helps(&subject.principal)).map(|(at, _)| at).collect()
+    })
 }
 
 /// `None` if nobody can be all of them: they have different sources, user names or domains.
