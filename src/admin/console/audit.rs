@@ -9,7 +9,7 @@ use askama::Template;
 use http::{HeaderValue, StatusCode};
 
 use self::matches::{DECISIONS, GLANCE_BYTES};
-pub(super) use self::matches::{FILTERS, Matches, check, export, recent, search_of, with_filters};
+pub(super) use self::matches::{FILTERS, Matches, check, export, search_of, with_filters};
 pub(super) use self::record::{explain, show as record};
 use super::page::{Layout, api_names, show};
 use super::{Fields, PageResult, with_status};

@@ -91,21 +91,6 @@ fn taking_turns(request: &ConsoleRequest, limit: u64) -> impl FnMut(usize) -> io
     }
 }
 
-/// Shows `take` up to `limit` of the newest records that match, each also as it is written. Returns whether older
-/// ones were left out, or not looked at.
-pub(in crate::admin::console) fn recent(
-    request: &ConsoleRequest,
-    search: &Search,
-    mut limit: usize,
-    mut take: impl FnMut(&Stored, &[u8]),
-) -> io::Result<bool> {
-    let mut matches = Matches::new(request, search, Scan::default());
-    matches.read(Scan::default(), GLANCE_BYTES, |record, line| {
-        limit.checked_sub(1).inspect(|_| take(record, line)).map(|left| limit = left).is_some()
-    })?;
-    Ok(matches.scanned.rest.is_some())
-}
-
 /// The newest record that matches and `fits`, as it is written, however old it is.
 pub(super) fn find(request: &ConsoleRequest, search: &Search, fits: fn(&Stored) -> bool) -> Result<Vec<u8>, Problem> {
     let mut found = None;
