@@ -151,7 +151,7 @@ pub(crate) fn edit_role(
     if let Author::Console { caller, .. } = author {
         let change = RoleChange { old: api, new: new_api, name, only_assigns: matches!(edit, Edit::Assign(_)) };
         let widens = || differences.iter().any(|difference| difference.change != ChangeKind::Loss);
-        change.check(caller, widens).map_err(Error::Escalation)?;
+        change.check(&old, caller, widens).map_err(Error::Escalation)?;
     }
 
     let after = RoleView::of(&new, new_api, name);

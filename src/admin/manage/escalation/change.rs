@@ -5,8 +5,8 @@ use jiff::Timestamp;
 
 use super::role::check_role;
 use super::{Grantor, ends_of};
-use crate::config::{Api, role_to_toml};
-use crate::engine::policy::{Grant, Role};
+use crate::config::{Api, Config, role_to_toml};
+use crate::engine::policy::{Grant, Question, Role};
 
 #[derive(Clone, Copy)]
 pub(crate) struct RoleChange<'a> {
@@ -18,8 +18,13 @@ pub(crate) struct RoleChange<'a> {
 }
 
 impl RoleChange<'_> {
-    /// `widens` tells whether anyone may gain by the change, at any time.
-    pub(crate) fn check(&self, grantor: &Grantor, widens: impl FnOnce() -> bool) -> Result<(), String> {
+    /// `config` is the old one. `widens` tells whether anyone may gain by the change, at any time.
+    pub(crate) fn check(
+        &self,
+        config: &Config,
+        grantor: &Grantor,
+        widens: impl FnOnce() -> bool,
+    ) -> Result<(), String> {
         let (Self { old, new, name, .. }, now) = (*self, Timestamp::now());
         let [before, after] = [old, new].map(|api| self.ends(api));
         let outlasts = |ours: &HashMap<String, Timestamp>, theirs: &HashMap<String, Timestamp>| {
@@ -29,10 +34,15 @@ impl RoleChange<'_> {
         let (given_until, shortens) = (outlasts(&after, &before), outlasts(&before, &after).is_some());
         let [was, is] = [old, new].map(|api| api.gate.policy.role(name));
         let takes_away = was.is_some() && (!self.only_assigns || shortens);
-        let check = |time| check_role(old, new, name, takes_away, grantor, time);
+        let resource = format!("api:{}", old.gate.name);
+        let check = |time| {
+            check_role(old, new, name, takes_away, grantor, time)?;
+            grantor.check_console(config, Question::new("scopegate:roles:write", Some(&resource)), [now, time])
+        };
         check(now)?;
 
-        let Some((end, cause)) = grantor.first_failure(ends_of(old, &grantor.caller, now), check) else {
+        let ends = config.admin.iter().chain([old]).flat_map(|api| ends_of(api, &grantor.caller, now));
+        let Some((end, cause)) = grantor.first_failure(ends, check) else {
             return Ok(());
         };
         let is_redefined =

@@ -7,13 +7,16 @@ use super::{Grantor, GrantorAccess, accepts, ends_of, general_limit, is_barred_f
 use crate::config::{ADMIN_API, Api, Config};
 use crate::engine::caller::{Caller, KEYS};
 use crate::engine::filter::RowFilter;
-use crate::engine::policy::{HiddenField, Principal, covers};
+use crate::engine::policy::{HiddenField, Principal, Question, covers};
 use crate::identity::store::KeyRecord;
 
 /// The key must be within what the grantor holds now, and at each later time until it expires.
 pub(crate) fn check_key(config: &Config, key: &KeyRecord, grantor: &Grantor) -> Result<(), String> {
     let (subject, now) = (Caller::from(key.clone()), Timestamp::now());
-    let check = |time| check_key_at(config, key, &subject, grantor, time);
+    let check = |time| {
+        check_key_at(config, key, &subject, grantor, time)?;
+        grantor.check_console(config, Question::new("scopegate:keys:write", None), [now, time])
+    };
     check(now)?;
     let ends = config.all_apis().flat_map(|api| ends_of(api, &grantor.caller, now).chain(ends_of(api, &subject, now)));
     match grantor.first_failure(ends, check) {

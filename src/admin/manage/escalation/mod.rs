@@ -20,7 +20,7 @@ use super::{Error, file_key_store, key_store};
 use crate::config::{Api, Config};
 use crate::engine::caller::{Caller, KEYS, Maker};
 use crate::engine::filter::RowFilter;
-use crate::engine::policy::Principal;
+use crate::engine::policy::{Principal, Question};
 use crate::identity::store::{KeyRecord, KeyStore};
 
 /// A caller of the console who makes a change.
@@ -77,6 +77,13 @@ impl Grantor {
             return Err("the key that you signed in with has expired".into());
         }
         Ok(GrantorAccess { api, principal: api.gate.policy.principal_at(Some(&self.caller), time) })
+    }
+
+    /// What lasts must not outlast the grantor's right to hand it out either.
+    fn check_console(&self, config: &Config, question: Question, [now, later]: [Timestamp; 2]) -> Result<(), String> {
+        let Some(console) = &config.admin else { return Ok(()) };
+        let holds = |time| console.gate.policy.principal_at(Some(&self.caller), time).ask(question).is_ok();
+        if holds(now) && !holds(later) { Err(format!("you do not hold `{}`", question.permission)) } else { Ok(()) }
     }
 
     /// The first later time at which a check fails, with its cause. A grantor's rights change only when their key
