@@ -372,3 +372,40 @@ fn a_name_that_is_taken_out_takes_its_own_comment_and_no_other() {
         assert_eq!(project.read("scopegate.toml"), with(after));
     }
 }
+
+/// The users that `who` lists, each with the end of their access, and of each period.
+fn who(project: &Project, flags: &str) -> Value {
+    let rows = run(project, &format!("who --json {flags}")).json();
+    let users = rows.as_array().unwrap().iter().filter(|row| row["kind"] == "user");
+    users.map(|row| json!([row["name"], row["expires"], row["periods"][0][1]])).collect()
+}
+
+#[test]
+fn who_says_until_when_each_may() {
+    let project = Project::new(&config(
+        "roles.r = { grant = 'read', holders = [{ users = ['ann', 'bob', 'cy'], until = SOONER }, { users = 'gone', until = PAST }] }
+         roles.s = { grant = 'read', users = 'bob', holders = { users = 'cy', until = LATER } }",
+    ));
+    assert_eq!(who(&project, "GET /alerts"), json!([["ann", SOONER, null], ["bob", null, null], ["cy", LATER, null]]));
+    assert_says(&run(&project, "who GET /alerts"), 0, "until SOONER");
+}
+
+#[test]
+fn who_at_an_earlier_time_knows_what_had_ended_by_then() {
+    let lab = Lab::new(&format!(
+        "{}roles.r = {{ users = 'bob', grant = 'read', holders = {{ users = 'ann', until = 2001-01-10T00:00:00Z }} }}
+         roles.ban = {{ refuse = 'read', holders = {{ users = 'bob', until = 2001-01-20T00:00:00Z }} }}",
+        Lab::ROUTES
+    ));
+    let (project, timeline) = (&lab.project, "audit.history/timeline.jsonl");
+    eventually("the history begins", || project.read(timeline).ends_with('\n'));
+    let mut first: Value = serde_json::from_str(project.read(timeline).lines().next().unwrap()).unwrap();
+    first["at"] = PAST.into();
+    project.write(timeline, format!("{first}\n"));
+
+    let (tenth, february) = ("2001-01-10T00:00:00Z", "2001-02-01T00:00:00Z");
+    assert_eq!(who(project, "--at 2001-01-09T23:59:59Z GET /alerts"), json!([["ann", tenth, null]]));
+    assert_eq!(who(project, &format!("--at {tenth} GET /alerts")), json!([]));
+    assert_eq!(who(project, "--at 2001-01-20T00:00:00Z GET /alerts"), json!([["bob", null, null]]));
+    assert_eq!(who(project, "--at 2001-01 GET /alerts"), json!([["ann", tenth, tenth], ["bob", null, february]]));
+}

@@ -11,6 +11,7 @@ use jiff::Timestamp;
 use super::effective_roles::{EffectiveRole, EffectiveRoles, Via};
 use super::uncertainty::Uncertainty;
 use super::{Assignment, Grant, Policy, Principal, Role, covers};
+use crate::engine::caller::Caller;
 use crate::engine::filter::Filter;
 
 #[derive(Debug)]
@@ -92,6 +93,12 @@ impl Policy {
     /// Each later time at which an assignment ends, in order. Between two of them, no verdict changes.
     pub(crate) fn ends_after(&self, time: Timestamp) -> impl Iterator<Item = Timestamp> {
         self.ends.iter().flat_map(|ends| &ends.times).copied().filter(move |end| *end > time)
+    }
+
+    /// Those of them at which one of this caller's does.
+    pub(crate) fn ends_of(&self, caller: &Caller, time: Timestamp) -> impl Iterator<Item = Timestamp> {
+        let next = move |time: &Timestamp| self.principal_at(Some(caller), *time).next_end();
+        std::iter::successors(self.ends.as_ref().and_then(|_| next(&time)), next)
     }
 
     /// Whether a role that is assigned with an end goes on limiting its holders after that.

@@ -29,7 +29,7 @@ pub(crate) struct Principal<'a> {
 impl Policy {
     /// `None` is a caller with no credential.
     pub(crate) fn principal<'a>(&'a self, caller: Option<&'a Caller>) -> Principal<'a> {
-        self.principal_at(caller, self.now())
+        self.principal_at(caller, caller.and_then(|caller| caller.as_of).unwrap_or_else(|| self.now()))
     }
 
     /// The same, with the assignments that have not ended by `time`.

@@ -3,8 +3,8 @@
 use foldhash::HashMap;
 use jiff::Timestamp;
 
+use super::Grantor;
 use super::role::check_role;
-use super::{Grantor, ends_of};
 use crate::config::{Api, Config, role_to_toml};
 use crate::engine::policy::{Grant, Question, Role};
 
@@ -41,7 +41,7 @@ impl RoleChange<'_> {
         };
         check(now)?;
 
-        let ends = config.admin.iter().chain([old]).flat_map(|api| ends_of(api, &grantor.caller, now));
+        let ends = config.admin.iter().chain([old]).flat_map(|api| api.gate.policy.ends_of(&grantor.caller, now));
         let Some((end, cause)) = grantor.first_failure(ends, check) else {
             return Ok(());
         };

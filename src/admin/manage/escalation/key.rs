@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 
 use super::right::{Right, check_every_permission};
-use super::{Grantor, GrantorAccess, accepts, ends_of, general_limit, is_barred_from_credentials};
+use super::{Grantor, GrantorAccess, accepts, general_limit, is_barred_from_credentials};
 use crate::config::{ADMIN_API, Api, Config};
 use crate::engine::caller::{Caller, KEYS};
 use crate::engine::filter::RowFilter;
@@ -18,7 +18,10 @@ pub(crate) fn check_key(config: &Config, key: &KeyRecord, grantor: &Grantor) -> 
         grantor.check_console(config, Question::new("scopegate:keys:write", None), [now, time])
     };
     check(now)?;
-    let ends = config.all_apis().flat_map(|api| ends_of(api, &grantor.caller, now).chain(ends_of(api, &subject, now)));
+    let ends = config
+        .all_apis()
+        .flat_map(|api| [&grantor.caller, &subject].map(|caller| api.gate.policy.ends_of(caller, now)))
+        .flatten();
     match grantor.first_failure(ends, check) {
         Some((end, cause)) if key.expires.is_none_or(|expires| expires > end) => Err(format!(
             "you cannot give what outlasts your own access: from {end}, {cause}; let the key expire by then"

@@ -98,12 +98,6 @@ impl Grantor {
     }
 }
 
-/// When each of a caller's assignments at this API will end.
-fn ends_of(api: &Api, caller: &Caller, now: Timestamp) -> impl Iterator<Item = Timestamp> {
-    let next = move |time: &Timestamp| api.gate.policy.principal_at(Some(caller), *time).next_end();
-    std::iter::successors(next(&now), next)
-}
-
 fn accepts(api: &Api, key: &KeyRecord) -> bool {
     api.sources.find(KEYS).is_some() && key.api.as_ref().is_none_or(|name| *name == api.gate.name)
 }
