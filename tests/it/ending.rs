@@ -166,6 +166,56 @@ fn an_end_gives_nothing_that_the_role_held_back() {
 }
 
 #[test]
+fn what_is_allowed_after_an_end_is_allowed_both_with_the_role_and_without_it() {
+    const ROLES: [&str; 9] = [
+        "grant = 'read'",
+        "grant = ['read', 'write']",
+        "grant = ['read', 'write'], restrict = 'team=a'",
+        "grant = { permissions = '*', on = 'doc:1' }",
+        "grant = 'write', refuse = 'read'",
+        "grant = '*', confine = 'team=a'",
+        "grant = 'read', confine = 'team=b', keeps_default = true",
+        "confine = 'team=b'",
+        "grant = 'read', unrestricted = true",
+    ];
+    let or_none = || ROLES.into_iter().map(Some).chain([None]);
+    let mut policies = Vec::new();
+    for (lasting, default) in or_none().flat_map(|lasting| or_none().map(move |default| (lasting, default))) {
+        let lasting = lasting.map(|role| format!("roles.l = {{ {role}, users = 'jdoe' }}\n")).unwrap_or_default();
+        let default = default.map(|role| format!("default_role = 'd'\nroles.d = {{ {role} }}\n")).unwrap_or_default();
+        policies.extend(ROLES.map(|timed| format!("{lasting}{default}roles.t = {{ {timed}, holders = [HOLDER] }}\n")));
+    }
+    let mut questions = Vec::new();
+    for api in 0..policies.len() {
+        for (permission, team, scopes) in
+            [("read", "a", ""), ("read", "b", ""), ("write", "a", ""), ("write", "b", ""), ("write", "b", "write")]
+        {
+            let caller =
+                json!({ "source": "idp", "user": "jdoe", "scopes": Vec::from_iter(scopes.split_whitespace()) });
+            questions.push(json!({
+                "api": format!("a{api}"), "caller": caller, "permission": permission, "resource": "doc:2", "object": { "team": team },
+            }));
+        }
+    }
+    let apis = policies.iter().enumerate();
+    let apis = String::from_iter(apis.map(|(at, api)| format!("[apis.a{at}]\npermissions = ['read', 'write']\n{api}")));
+    let issuer = "[jwt.idp]\nissuer = 'https://idp.example'\naudience = 'a'\njwks_url = 'https://idp.example/keys'\nscopes = 'grant'\n";
+    let [with, after, without] =
+        ["{ users = 'jdoe', until = LATER }", "{ users = 'jdoe', until = PAST }", ""].map(|holder| {
+            let answers = Project::new(&format!("{issuer}{}", apis.replace("HOLDER", &dated(holder)))).ask(&questions);
+            Vec::from_iter(answers.iter().map(|answer| answer["decision"] == "allow"))
+        });
+    assert!(after.contains(&true) && with != after && without != after);
+    for (at, question) in questions.iter().enumerate() {
+        assert!(
+            !after[at] || (with[at] && without[at]),
+            "{question}\n{}",
+            policies[at * policies.len() / questions.len()]
+        );
+    }
+}
+
+#[test]
 fn an_end_leaves_what_the_caller_had_before() {
     let (all, reads) = ([200, 200], [200, 403]);
     for api in [

@@ -78,9 +78,11 @@ fn includes(policy: &Policy, role: usize, other: usize) -> bool {
         })
     };
     let has = |all: &[EffectiveRole], test: fn(&Role) -> bool| all.iter().any(|entry| test(entry.role));
-    // A default that is confined otherwise shows other objects.
+    // The default's `confine` would be ORed with that of a role beside it, or take the place of this one's.
+    let is_confined = has(&ours, Role::confines)
+        || policy.definition().roles.iter().any(|role| role.keeps_default && role.confines());
     let shows_no_more = has(&ours, |role| role.unrestricted)
-        || !(has(&theirs, |role| role.unrestricted) || (has(&ours, Role::confines) && has(&theirs, Role::confines)));
+        || !(has(&theirs, |role| role.unrestricted) || (is_confined && has(&theirs, Role::confines)));
     shows_no_more && theirs.iter().all(gives_all)
 }
 
