@@ -198,7 +198,9 @@ fn what_is_allowed_after_an_end_is_allowed_both_with_the_role_and_without_it() {
         }
     }
     let apis = policies.iter().enumerate();
-    let apis = String::from_iter(apis.map(|(at, api)| format!("[apis.a{at}]\npermissions = ['read', 'write']\n{api}")));
+    let apis = String::from_iter(
+        apis.map(|(at, api)| format!("[apis.a{at}]\naccept = 'idp'\npermissions = ['read', 'write']\n{api}")),
+    );
     let issuer = "[jwt.idp]\nissuer = 'https://idp.example'\naudience = 'a'\njwks_url = 'https://idp.example/keys'\nscopes = 'grant'\n";
     let [with, after, without] =
         ["{ users = 'jdoe', until = LATER }", "{ users = 'jdoe', until = PAST }", ""].map(|holder| {
@@ -326,6 +328,17 @@ fn a_changed_end_is_a_gain_or_a_loss() {
         let rows = rows.map(|row| format!("{} {}", row["change"].as_str().unwrap(), row["after"].as_str().unwrap()));
         assert_eq!(Vec::from_iter(rows), Vec::from_iter(expected.into_iter().map(dated)), "{old} -> {new}");
     }
+}
+
+#[test]
+fn to_remove_an_ended_assignment_is_a_gain_for_those_whom_it_still_limits() {
+    let project = Project::new(&config(
+        "roles.staff = { users = ['ann', 'bob', 'cy'], grant = 'write' }
+         roles.r = { grant = 'read', refuse = 'write', holders = { users = ['bob', 'cy'], until = PAST } }",
+    ));
+    let result = run(&project, "role unassign r --user cy --json").json();
+    let rows = result["differences"].as_array().unwrap();
+    assert!(!rows.is_empty() && rows.iter().all(|row| row["who"] == "cy" && row["change"] == "gain"), "{result}");
 }
 
 #[test]

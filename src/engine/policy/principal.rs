@@ -402,8 +402,9 @@ impl<'a> Principal<'a> {
         self.roles.possible().map(|entry| entry.role)
     }
 
+    /// Whether the credential leaves a role indeterminate.
     pub(crate) fn has_indeterminate_roles(&self) -> bool {
-        !self.roles.indeterminate.is_empty()
+        self.roles.indeterminate.iter().any(|(_, cause)| !cause.is_after_end())
     }
 
     pub(crate) fn refusals(&self) -> impl Iterator<Item = &'a str> {

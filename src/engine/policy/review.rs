@@ -4,6 +4,7 @@ use std::fmt;
 
 use jiff::Timestamp;
 
+use super::effective_roles::EffectiveRole;
 use super::resolved_caller::ResolvedCaller;
 use super::verdict::{Denied, Granted};
 use super::{Assignment, Grant, Policy, Principal, Question, Role, Via};
@@ -78,11 +79,18 @@ impl<'a> Principal<'a> {
 
     /// Each held role, with those whose `restrict`, `tenant` and `binds` apply to it. One may come more than once.
     pub(crate) fn role_limits(&self) -> impl Iterator<Item = [Option<&'a str>; 4]> {
+        self.roles.held.iter().map(|entry| self.limits_of(entry))
+    }
+
+    /// The same for each role that an ended assignment leaves indeterminate, with whether it is of the default.
+    pub(crate) fn ended_role_limits(&self) -> impl Iterator<Item = ([Option<&'a str>; 4], bool)> {
+        let ended = self.roles.indeterminate.iter().filter(|(_, cause)| cause.is_after_end());
+        ended.map(|(entry, _)| (self.limits_of(entry), entry.is_default))
+    }
+
+    fn limits_of(&self, entry: &EffectiveRole) -> [Option<&'a str>; 4] {
         let name = |at: Option<usize>| Some(self.policy().definition().roles.get(at?)?.name.as_str());
-        self.roles
-            .held
-            .iter()
-            .map(move |entry| [Some(entry.at), entry.restricted_by, entry.tenant_by, entry.bound_by].map(name))
+        [Some(entry.at), entry.restricted_by, entry.tenant_by, entry.bound_by].map(name)
     }
 
     /// Like [`Self::roles`], but a role comes once for each set of limits with which it is held.

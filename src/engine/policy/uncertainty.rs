@@ -34,6 +34,11 @@ pub(crate) enum Attribute {
 }
 
 impl Uncertainty {
+    /// Whether it comes from the end of an assignment, and not from the credential.
+    pub(super) fn is_after_end(self) -> bool {
+        matches!(self, Self::Ended(_) | Self::ReplacedUntil(_))
+    }
+
     /// The setting that would settle the matter.
     pub(super) fn remedy(self) -> Option<&'static str> {
         match self {

@@ -100,14 +100,18 @@ pub(super) fn compare(apis: Both<&Api>, keys: [&[KeyRecord]; 2]) -> Vec<Differen
     all
 }
 
-/// Each role held, and then each with the `restrict` and `binds` on its grants, which depend on the role that inherits it.
+/// Each role that is held or has ended, and then each with the `restrict` and `binds` on its grants, which depend on the role that inherits it.
 fn bound_roles(principal: &Principal) -> Vec<(String, Option<String>)> {
     let mut bound: Vec<_> =
         principal.grants().map(|(role, _, by)| (&role.name.value, by.map(|by| &by.value))).collect();
     bound.dedup();
     let roles = principal.roles().map(|(role, _)| (role.name.value.clone(), None));
     let binding = principal.role_limits().filter_map(|all @ [role, ..]| Some((role?.into(), Some(format!("{all:?}")))));
+    let ended = principal
+        .ended_role_limits()
+        .filter_map(|all @ ([role, ..], _)| Some((role?.into(), Some(format!("ended {all:?}")))));
     roles
+        .chain(ended)
         .chain(bound.into_iter().map(|(role, by)| (role.clone(), by.map(ToString::to_string))))
         .chain(binding)
         .collect()
