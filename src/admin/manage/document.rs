@@ -160,11 +160,13 @@ fn update_holders(
     before: Option<&Json>,
     wanted: &[Json],
 ) -> Result<(), String> {
+    if wanted.contains(own) {
+        return Ok(());
+    }
     let is_alike = |other: &&Json| ["from", "until"].iter().all(|key| other.get(key) == own.get(key));
     let before = before.and_then(Json::as_array).map(Vec::as_slice).unwrap_or_default();
-    let gone = before.iter().filter(|old| !wanted.contains(old)).filter(is_alike).count();
-    let new = wanted.iter().filter(|new| !before.contains(new)).find(is_alike);
-    let new = new.filter(|_| gone == 1 && !wanted.contains(own));
+    let gone = before.iter().filter(is_alike).filter(|old| !wanted.contains(old)).count();
+    let new = wanted.iter().filter(is_alike).find(|new| !before.contains(new)).filter(|_| gone == 1);
     if let Some((new, old)) = new.and_then(Json::as_object).zip(own.as_object()) {
         old.keys().filter(|key| !new.contains_key(*key)).for_each(|key| drop(table.remove(key)));
         update(table, old, new)?;
