@@ -1,5 +1,6 @@
 //! `who`: everyone whom the policy lets make a request, or use a permission, now or at an earlier time.
 
+use std::collections::BTreeSet;
 use std::io::{self, Write};
 use std::path::PathBuf;
 
@@ -106,18 +107,22 @@ fn ask_history(
         let config = config.insert(kept.map_or_else(|| Config::review_past(&period.config), Ok)?);
         let start = period.from.max(from);
         let end = period.until.unwrap_or_else(Timestamp::now).min(until).max(start);
-        // An API that did not exist yet allowed nobody anything.
-        let (grantees, why_nobody) = match ask(config, question, &period.key_store, start) {
-            Err(Failure::Usage(why)) if question.api.is_some() => (Vec::new(), why),
-            asked => asked?,
-        };
-        last = Some(why_nobody);
-        for grantee in grantees {
-            let key = (grantee.kind, grantee.name.clone(), grantee.roles.clone(), grantee.only_where());
-            let end = grantee.expires.map_or(end, |expires| expires.min(end));
-            let periods = &mut rows.entry(key).or_insert(Row { grantee, periods: Vec::new() }).periods;
-            let start = periods.pop_if(|(_, earlier_end)| *earlier_end == start).map_or(start, |(start, _)| start);
-            periods.extend((from < until).then_some((start, end)));
+        let ends = config.all_apis().flat_map(|api| api.gate.policy.ends_after(start));
+        let ends = BTreeSet::from_iter(ends.filter(|time| *time < end).chain([end]));
+        for (start, end) in [start].into_iter().chain(ends.clone()).zip(ends) {
+            // An API that did not exist yet allowed nobody anything.
+            let (grantees, why_nobody) = match ask(config, question, &period.key_store, start) {
+                Err(Failure::Usage(why)) if question.api.is_some() => (Vec::new(), why),
+                asked => asked?,
+            };
+            last = Some(why_nobody);
+            for grantee in grantees {
+                let key = (grantee.kind, grantee.name.clone(), grantee.roles.clone(), grantee.only_where());
+                let end = grantee.expires.map_or(end, |expires| expires.min(end));
+                let periods = &mut rows.entry(key).or_insert(Row { grantee, periods: Vec::new() }).periods;
+                let start = periods.pop_if(|(_, earlier_end)| *earlier_end == start).map_or(start, |(start, _)| start);
+                periods.extend((from < until).then_some((start, end)));
+            }
         }
         Ok::<_, Failure>(())
     })?;
@@ -131,16 +136,19 @@ fn ask_history(
 }
 
 fn print(rows: Vec<Row>) -> io::Result<()> {
-    let (has_unknown, has_periods) =
-        (rows.iter().any(|row| row.grantee.members_unknown), rows.iter().any(|row| !row.periods.is_empty()));
+    let (has_unknown, has_periods) = (
+        rows.iter().any(|row| row.grantee.members_unknown),
+        rows.iter().any(|row| !row.periods.is_empty() || row.grantee.expires.is_some()),
+    );
     let cells = rows.into_iter().map(|Row { grantee, periods }| {
         let periods: Vec<_> = periods.iter().map(|(start, end)| format!("{start:.0} to {end:.0}")).collect();
+        let until = grantee.expires.filter(|_| periods.is_empty()).map(|end| format!("until {end:.0}"));
         let only = grantee.only_where();
         let name = format!("{}{}", grantee.name, if grantee.members_unknown { " *" } else { "" });
         let seen = grantee.last_seen.map(|time| format!("as last seen at {time:.0}, ")).unwrap_or_default();
         let open = String::from_iter(grantee.other_open_steps().map(|step| format!("; still open: {step}")));
         let reason = format!("{seen}{}{open}", grantee.reason);
-        [grantee.kind.into(), name, reason, only, periods.join(", ")]
+        [grantee.kind.into(), name, reason, only, until.unwrap_or_else(|| periods.join(", "))]
     });
     output::table(["KIND", "WHO", "BECAUSE", "ONLY WHERE", if has_periods { "WHEN" } else { "" }], cells)?;
     if has_unknown { writeln!(io::stdout(), "* Only the identity provider knows the members.") } else { Ok(()) }

@@ -36,6 +36,8 @@ pub(crate) struct Caller {
     /// Not a real caller: it represents many in a review. Some of those may be on the API's `allowed` lists, so the
     /// lists are not applied to it.
     pub(crate) is_placeholder: bool,
+    /// Only in a review: the time for which assignments are judged, in place of the present.
+    pub(crate) as_of: Option<Timestamp>,
     pub(crate) scope_use: ScopeUse,
     /// A limit that the credential itself carries. No role lifts it.
     pub(crate) confine: Option<Filter>,

@@ -20,6 +20,7 @@ mod defaults;
 mod deploy;
 mod differential;
 mod docs;
+mod ending;
 mod faults;
 mod filters;
 mod formats;

@@ -48,7 +48,7 @@ pub(crate) struct Grantee {
     pub(crate) tenants: Vec<String>,
     /// Only the identity provider knows who this is.
     pub(crate) members_unknown: bool,
-    /// Of a key.
+    /// When it ends by itself, with a key or an assignment.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) expires: Option<Timestamp>,
     /// Checks that need the real request, and could still refuse it.
@@ -56,7 +56,7 @@ pub(crate) struct Grantee {
     pub(crate) open: Vec<String>,
 }
 
-/// `seen` are people as they were last seen, and `at` is the time for which keys are judged.
+/// `seen` are people as they were last seen, and `at` is the time for which keys and assignments are judged.
 pub(crate) fn who(
     api: &Api,
     question: &Question,
@@ -80,7 +80,7 @@ pub(crate) fn who(
     // What every caller may do is said once, in the row for all of them.
     let mut of_everyone = None;
     for ((kind, name), origin) in origins(api, &key_store.keys, at) {
-        let caller = origin.caller(api);
+        let caller = origin.caller(api).map(|caller| Caller { as_of: Some(at), ..caller });
         if caller.as_ref().is_some_and(|caller| credentials.check_revocations(caller).is_err()) {
             continue;
         }
@@ -105,7 +105,7 @@ pub(crate) fn who(
                 _ => None,
             }),
             source: assignment.and_then(|assignment| assignment.from.clone()),
-            expires: key.and_then(|key| key.expires),
+            expires: caller.as_ref().and_then(|caller| forms.end(api, caller)),
             members_unknown: has_provider && !["anonymous", "user", "key"].contains(&kind),
             name,
             ..Grantee::new(api, question, answer, caller.as_ref().filter(|_| kind != "key" && !is_everyone))
@@ -130,6 +130,7 @@ pub(crate) fn who(
         rows.push(Grantee {
             kind,
             name,
+            expires: forms.end(api, &caller),
             members_unknown: has_provider,
             ..Grantee::new(api, question, answer, Some(&caller))
         });
@@ -161,7 +162,7 @@ fn add_seen(
             own.and_then(|at| rows.get_mut(at)).into_iter().for_each(|row| row.open.push(doubt.clone()));
             continue;
         }
-        let mut row = Grantee::new(api, &forms.first, answer, None);
+        let mut row = Grantee { expires: forms.end(api, &caller), ..Grantee::new(api, &forms.first, answer, None) };
         if [own, of_everyone].iter().filter_map(|at| rows.get((*at)?)).any(|other| row.says_the_same_as(other)) {
             continue;
         }
@@ -228,6 +229,16 @@ impl Forms {
             }
         }
         Ok(denial.unwrap_or_default())
+    }
+
+    /// When a caller who is allowed no longer will be.
+    fn end(&self, api: &Api, caller: &Caller) -> Option<Timestamp> {
+        let is_denied = |end: &Timestamp| {
+            self.answer(api, Some(&Caller { as_of: Some(*end), ..caller.clone() }))
+                .is_ok_and(|answer| !answer.is_allowed())
+        };
+        let mut ends = api.gate.policy.ends_of(caller, caller.as_of.unwrap_or_else(Timestamp::now));
+        ends.find(is_denied).into_iter().chain(caller.expires).min()
     }
 }
 
@@ -363,6 +374,7 @@ impl Grantee {
 
     fn says_the_same_as(&self, other: &Self) -> bool {
         (&self.reason, &self.restriction, &self.tenants) == (&other.reason, &other.restriction, &other.tenants)
+            && other.expires.is_none_or(|end| self.expires.is_some_and(|own| own <= end))
     }
 
     /// `probe` is the caller, where its own confinement is not known.

@@ -140,6 +140,7 @@ impl Attributes {
             is_placeholder: _,
             token_id: _,
             makers: _,
+            as_of: _,
         } = caller;
         let (read, mut claims) = (read.collect::<indexmap::IndexSet<_>>(), Map::new());
         read.iter().for_each(|path| path.copy(all_claims, &mut claims));

@@ -4,6 +4,7 @@ mod access_export;
 mod activity;
 mod api;
 mod candidate;
+mod ending;
 mod forms;
 mod holding;
 mod investigating;
