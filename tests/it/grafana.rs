@@ -236,7 +236,7 @@ fn a_users_id_token_does_not_reach_the_upstream() {
 
 #[test]
 fn each_config_in_the_guide_confines_a_team_and_admits_no_stranger() {
-    let page = Page::read(Path::new(env!("CARGO_MANIFEST_DIR")).join("docs/grafana.md"));
+    let page = Page::read(Path::new(env!("CARGO_MANIFEST_DIR")).join("docs/guides/grafana.md"));
     let configs = Vec::from_iter(page.blocks.iter().filter(|(language, _)| language == "toml"));
     assert_eq!(configs.len(), 2);
     for (_, config) in configs {

@@ -433,7 +433,7 @@ fn the_layer_sets_the_header() {
 
 /// The manual's example with this API, in front of a mock, and a key of the groups of `acme` for each of its APIs.
 fn example(apis: [&str; 2]) -> (Gateway, Mock, [String; 2]) {
-    let page = Page::read(Path::new(env!("CARGO_MANIFEST_DIR")).join("docs/tenants.md"));
+    let page = Page::read(Path::new(env!("CARGO_MANIFEST_DIR")).join("docs/guides/tenants.md"));
     let (_, config) = page.blocks.iter().find(|(_, text)| text.contains(&format!("[apis.{}]", apis[0]))).unwrap();
     let upstream = Mock::start();
     let config = regex::Regex::new(r"http://[\w-]+:\d+").unwrap().replace_all(config, &upstream.url);
