@@ -50,6 +50,7 @@ mod real_alertmanager;
 mod real_cluster;
 mod real_collector;
 mod real_console;
+mod real_getting_started;
 mod real_grafana;
 mod real_icinga;
 mod real_ingress;
