@@ -131,7 +131,7 @@ fn it_prints_what_the_manual_shows() {
     let (project, signer) = super::recipes::project("keycloak", "http://127.0.0.1:9090");
     let mut claims = super::recipes::keycloak_claims();
     claims["aud"] = json!("account");
-    let page = Page::read(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/providers.md").into());
+    let page = Page::read(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/guides/providers.md").into());
     let mut all = page.blocks.iter().flat_map(|(_, text)| examples(text));
     let (_, shown) = all.find(|(command, _)| command.ends_with("scopegate explain --token")).unwrap();
     let printed = explain(&project, &signer.token(claims), &[]).out;

@@ -1,4 +1,5 @@
-//! Each recipe of `docs/providers.md`, with tokens in its provider's shape. Only the keys and addresses are replaced.
+//! Each recipe of `docs/guides/providers.md`, with tokens in its provider's shape. Only the keys and addresses are
+//! replaced.
 
 use jsonwebtoken::Algorithm::RS256;
 use serde_json::{Value, json};
@@ -7,7 +8,7 @@ use crate::docs::Page;
 use crate::support::{Gateway, Lab, Mock, Project, Signer, now};
 
 fn recipe(name: &str, upstream: &str) -> String {
-    let page = Page::read(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/providers.md").into());
+    let page = Page::read(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/guides/providers.md").into());
     let (_, text) = page.blocks.into_iter().find(|(_, text)| text.starts_with(&format!("[jwt.{name}]"))).unwrap();
     assert!(text.contains("http://127.0.0.1:9090"));
     text.replace("http://127.0.0.1:9090", upstream).replace("/var/run/secrets/kubernetes.io/serviceaccount/", "")

@@ -218,7 +218,7 @@ fn a_revocation_holds_for_every_signature_on_the_same_certificate() {
 
 #[test]
 fn the_manuals_config_is_valid() {
-    let manual = include_str!("../../../docs/workloads.md").split_once("## Client certificates").unwrap().1;
+    let manual = include_str!("../../../docs/guides/workloads.md").split_once("## Client certificates").unwrap().1;
     let project = Project::new(manual.split("```").nth(1).unwrap().split_once('\n').unwrap().1);
     let (certificate, key) = self_signed("localhost");
     project.write("tls.crt", certificate).write("tls.key", key).write("clients.crt", authority().pem());
