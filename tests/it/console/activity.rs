@@ -5,8 +5,8 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 
 use serde_json::{Value, json};
 
-use super::{Console, Cookies};
-use crate::support::{Gateway, Lab, Mock, Project, Signer, data, eventually};
+use super::{CONFIG, Console, Cookies};
+use crate::support::{Gateway, Lab, Mock, Project, Signer, data, eventually, streamed};
 
 const FILE: &str = "keys.toml.activity";
 const PLACES: [&str; 3] = [FILE, "audit.activity", "scopegate.toml.activity"];
@@ -223,4 +223,27 @@ fn a_key_counts_as_expiring_until_it_is_rotated_or_revoked() {
     change(&["key", "rotate", &id("c"), "--overlap", "2h", "--expires", "90d"]);
     change(&["key", "rotate", &id("f"), "--overlap", "2h"]);
     expect([0, 0, 1]);
+}
+
+#[test]
+fn open_streams_are_counted_by_user_until_they_close() {
+    let feeds = std::sync::Mutex::new(Vec::new());
+    let upstream = Mock::answering(move |seen| {
+        let (feed, answer) = streamed(if seen.line == "GET /alerts/long" { "text/plain" } else { "text/event-stream" });
+        feeds.lock().unwrap().push(feed);
+        answer
+    });
+    let console = Console(Lab::with(upstream, &format!("{}{READERS}{CONFIG}", Lab::ROUTES), |config| config));
+    let count = |user: &str| {
+        let line = format!("POST /users/{user}/revoke?dry_run=true");
+        console.api(&console.token("root"), &line).send().json()["open_streams"].clone()
+    };
+    let open = |user, line| console.call(line).bearer(&console.token(user)).open();
+    let theirs = [open("ann", "GET /alerts"), open("Ann", "GET /alerts")];
+    let _others = open("bob", "GET /alerts");
+    assert_eq!(["ann", "bob", "eve"].map(count), [2, 1, 0]);
+    let _long = open("bob", "GET /alerts/long");
+    eventually("a long response counts", || count("bob") == 2);
+    drop(theirs);
+    eventually("closed streams do not count", || count("ann") == 0);
 }
