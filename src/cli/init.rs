@@ -1,14 +1,17 @@
 //! `init`: writes a commented config that works, and makes a first key.
 
+mod add;
+
 use std::fs::{self, File};
 use std::io::{self, Write};
 
 use serde_json::json;
-use toml_edit::{Key, Value};
+use toml_edit::{Array, Key, Value};
 
 use super::{Failure, Global, Outcome, key, output};
 use crate::admin::manage::{self, Rights};
-use crate::config::{Starter, starter};
+use crate::config::{Api, Config, Starter, starter};
+use crate::engine::caller::{KEYS, UPSTREAM};
 use crate::engine::filter::Filter;
 use crate::identity::store::KeyRecord;
 use crate::source::Place;
@@ -36,6 +39,18 @@ grant = ["*"]
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Init {
+    /// Add an API to a config that exists, at a `--prefix` or `--host` of its own
+    ///
+    /// The APIs that are there keep their paths and their callers. The new one takes none of their keys or tokens,
+    /// and gets a first key of its own. If that cannot be done, or the result fails `check`, nothing is written.
+    #[arg(long, conflicts_with = "listen")]
+    add: bool,
+    /// The path below which the gateway serves the API, such as /loki. The upstream does not see it
+    #[arg(long, value_name = "PATH")]
+    prefix: Option<String>,
+    /// A host name at which the gateway serves the API. May be repeated [default: any]
+    #[arg(long, value_name = "NAME")]
+    host: Vec<String>,
     /// The product behind the gateway, or the path of a pack [default: none, and two routes to edit]
     #[arg(long)]
     pack: Option<String>,
@@ -69,10 +84,13 @@ impl Init {
         if self.import.is_some() && starter.format.is_none() {
             return Err(Failure::Usage("the pack names no format for `--import`; add `format` to its `[init]`".into()));
         }
+        if self.add {
+            return self.add_api(global, starter);
+        }
         let path = global.config.display();
         let mut file = File::create_new(&global.config).map_err(|error| match error.kind() {
             io::ErrorKind::AlreadyExists => {
-                Failure::Failed(format!("`{path}` exists, and is left as it is; name another file with `--config`"))
+                Failure::Failed(format!("`{path}` exists, and is left as it is; name another file with `--config`, or add an API to it with `--add`"))
             }
             _ => Failure::Failed(format!("cannot write `{path}`: {error}")),
         })?;
@@ -99,20 +117,30 @@ impl Init {
         if config.keys_file.as_ref().is_some_and(|file| !file.exists()) && manage::file_key_store(&config).is_err() {
             manage::reset_key_file(&config)?;
         }
-        let must_confine = config.apis.iter().any(|api| api.gate.policy.definition().require_confine);
-        let roles = starter.first_role.clone().into_iter().collect();
-        let (confine, note) = (must_confine.then_some(Filter::EVERYTHING), Some("the first key".into()));
-        let (key, record) =
-            key::create(&config, Rights { user: "admin".into(), roles, confine, note, ..Rights::default() })?;
+        let api = config.api(self.api_name()).ok_or_else(|| Failure::Usage("`--name` cannot name an API".into()))?;
+        let (key, record) = first_key(&config, api, starter)?;
         Ok((key, record, needs_secret))
     }
 
-    fn config(&self, starter: &Starter, needs_secret: bool) -> String {
-        let quoted = |text: &str| Value::from(text).to_string();
+    fn api_name(&self) -> &str {
         let is_name = |pack: &&String| !pack.contains(['/', '.', '\\']);
-        let api = Key::new(self.name.as_ref().or(self.pack.as_ref().filter(is_name)).map_or("api", String::as_str))
-            .to_string();
+        self.name.as_ref().or(self.pack.as_ref().filter(is_name)).map_or("api", String::as_str)
+    }
+
+    fn config(&self, starter: &Starter, needs_secret: bool) -> String {
+        let frame = include_str!("init.toml").replace("\"{listen}\"", &quoted(&self.listen));
+        format!(
+            "{frame}\n{}",
+            self.table(starter, needs_secret, starter.has_own_credentials.then_some(&[KEYS, UPSTREAM]))
+        )
+    }
+
+    /// The API's own part of the config.
+    fn table(&self, starter: &Starter, needs_secret: bool, accept: Option<&[&str]>) -> String {
+        let api = Key::new(self.api_name()).to_string();
         let mut lines = vec![format!("[apis.{api}]"), format!("upstream = {}", quoted(&self.upstream))];
+        lines.extend((!self.host.is_empty()).then(|| format!("host = {}", Array::from_iter(&self.host))));
+        lines.extend(self.prefix.as_deref().map(|prefix| format!("prefix = {}", quoted(prefix))));
         lines.extend(self.pack.as_deref().map(|pack| format!("pack = {}", quoted(pack))));
         if let Some((path, format)) = self.import.as_deref().zip(starter.format.as_deref()) {
             let path = std::path::absolute(path).map_or_else(|_| path.into(), |path| path.display().to_string());
@@ -126,14 +154,29 @@ impl Init {
             (Some(name), true) => format!("secret = {{ env = {} }}", quoted(name)),
             (name, _) => format!("# secret = {{ env = {} }}", quoted(name.as_deref().unwrap_or("UPSTREAM_TOKEN"))),
         });
-        if starter.has_own_credentials {
-            lines.push(
-                "# \"upstream\" keeps the product's own keys and logins working. Add the name of each [jwt] entry too."
-                    .into(),
-            );
-            lines.push(r#"accept = ["keys", "upstream"]"#.into());
+        if let Some(accept) = accept {
+            lines.push(String::from(match starter.has_own_credentials {
+                true => "# \"upstream\" keeps the product's own keys and logins working. Add the name of each [jwt] entry too.",
+                false => "# Whose credentials count here. To take an issuer's tokens, add the name of its [jwt] entry.",
+            }));
+            lines.push(format!("accept = {}", Array::from_iter(accept.iter().copied())));
         }
-        let frame = include_str!("init.toml").replace("\"{listen}\"", &quoted(&self.listen));
-        format!("{frame}\n{}\n\n{}", lines.join("\n"), starter.text.replace("{api}", &api))
+        format!("{}\n\n{}", lines.join("\n"), starter.text.replace("{api}", &api))
     }
+}
+
+fn first_key(config: &Config, api: &Api, starter: &Starter) -> Result<(String, KeyRecord), Failure> {
+    let rights = Rights {
+        user: "admin".into(),
+        roles: starter.first_role.clone().into_iter().collect(),
+        api: Some(api.gate.name.clone()),
+        confine: api.gate.policy.definition().require_confine.then_some(Filter::EVERYTHING),
+        note: Some("the first key".into()),
+        ..Rights::default()
+    };
+    key::create(config, rights)
+}
+
+fn quoted(text: &str) -> String {
+    Value::from(text).to_string()
 }
