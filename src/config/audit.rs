@@ -75,7 +75,7 @@ pub(super) fn read(mut table: Table, loader: &mut Loader) -> Settings {
 }
 
 /// Every value counts as a secret. No message repeats a malformed name, which may be a whole header.
-fn read_headers(table: &mut Table, loader: &mut Loader) -> HeaderMap {
+pub(super) fn read_headers(table: &mut Table, loader: &mut Loader) -> HeaderMap {
     const EXAMPLE: &str = "write `headers = { Authorization = { env = \"NAME\" } }`";
     let mut headers = HeaderMap::new();
     for (key, item) in table.named("headers", &mut loader.report) {

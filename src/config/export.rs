@@ -9,11 +9,12 @@ use crate::engine::route::Category;
 use crate::source::outline::Abridged;
 
 /// Every key that takes a secret, by its table, and whether that table has a table for each name.
-const SECRETS: [(&str, bool, &[&str]); 6] = [
+const SECRETS: [(&str, bool, &[&str]); 7] = [
     ("apis", true, &["secret"]),
     ("jwt", true, &["secret"]),
     ("introspection", true, &["client_secret"]),
     ("audit", false, &["url", "secret", "headers"]),
+    ("tracing", false, &["url", "headers"]),
     ("sign_in", false, &["client_secret", "cookie_secret"]),
     ("cluster", false, &["redis", "password", "sentinel_password"]),
 ];

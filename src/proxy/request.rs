@@ -69,7 +69,7 @@ pub(super) struct RequestInfo {
     pub(super) origin: Option<HeaderValue>,
     pub(super) user_agent: Option<HeaderValue>,
     pub(super) client_request_id: Option<HeaderValue>,
-    /// The W3C trace context, which goes on to the upstream as it is.
+    /// The W3C trace context, which without `[tracing]` goes on to the upstream as it is.
     pub(super) trace: Option<HeaderValue>,
     pub(super) certificate: Option<Arc<Certificate>>,
     /// A browser is going to a page, so a person will read the answer.

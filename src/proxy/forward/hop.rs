@@ -107,6 +107,9 @@ fn build(
     for (name, value) in headers::identity(permit.principal(), room) {
         value.map(|value| headers.insert(name, value));
     }
+    if let Some(span) = audited.context().span() {
+        span.pass_on(&mut headers, &upstream.strip_headers);
+    }
     permit.tenant_header().map(|(name, value)| headers.insert(name, value));
 
     let mark = if query.is_some() { "?" } else { "" };

@@ -99,7 +99,7 @@ fn table_and_key(path: &[String]) -> (&str, &str) {
 
 fn is_ignored(path: &[String]) -> bool {
     match table_and_key(path) {
-        ("version", _) => true,
+        ("version" | "tracing", _) => true,
         ("audit", key) => !["", "fail_open"].contains(&key),
         ("apis" | "admin", key) if POLICY_KEYS.contains(&key) => true,
         // The gateway's own certificate says who the gateway is, and lets nobody in.
