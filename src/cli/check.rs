@@ -1,5 +1,8 @@
 //! `check`: validates a config with every file that it names.
 
+mod connect;
+mod upstream;
+
 use std::io::{self, Write};
 
 use serde_json::json;
@@ -14,6 +17,14 @@ pub(super) struct Check {
     /// Fail on warnings too
     #[arg(long)]
     strict: bool,
+    /// Also try each server that the config names, and say what is wrong with it
+    ///
+    /// It tries the upstreams, issuers, shared store, audit collector and trace endpoint at once, for 20 seconds at
+    /// most, with the gateway's TLS settings and secrets. So run it where the gateway runs. It changes nothing: an
+    /// upstream gets a few reads, an issuer a made-up token or code, the trace endpoint an export with no spans, and
+    /// the audit collector only a connection. Without this flag, `check` opens no connection.
+    #[arg(long)]
+    connect: bool,
 }
 
 impl Check {
@@ -22,16 +33,23 @@ impl Check {
         loaded.draft.iter().for_each(|config| config.check_candidates(&mut loaded.report));
         let (config, report) = (loaded.valid(), &loaded.report);
         let (errors, warnings) = (report.errors().count(), report.warnings().count());
-        let passed = config.is_some() && !(self.strict && warnings > 0);
+        let findings =
+            config.as_ref().filter(|_| self.connect).map(|_| connect::try_all(&global.config)).transpose()?;
+        let connects = findings.iter().flatten().all(|finding| finding.passes(self.strict));
+        let passed = config.is_some() && connects && !(self.strict && warnings > 0);
         if global.json {
             let note = |api: &Api| Some(json!({ "api": api.gate.name, "message": api.note? }));
-            output::json(&json!({
+            let mut result = json!({
                 "valid": config.is_some(),
                 "version": config.as_ref().map(|config| &config.version),
                 "errors": report.errors().map(|error| error.to_json()).collect::<Vec<_>>(),
                 "warnings": report.warnings().map(|warning| warning.to_json()).collect::<Vec<_>>(),
                 "notes": config.iter().flat_map(|config| &config.apis).filter_map(note).collect::<Vec<_>>(),
-            }))?;
+            });
+            if let Some(result) = result.as_object_mut().filter(|_| self.connect) {
+                result.insert("connections".into(), json!(findings.unwrap_or_default()));
+            }
+            output::json(&result)?;
             return Ok(passed);
         }
 
@@ -48,6 +66,7 @@ impl Check {
             writeln!(out, "  {}: {}, {}", output::plain(&gate.name), count(routes, "route"), count(roles, "role"))?;
             note.iter().try_for_each(|note| writeln!(out, "    note: {note}"))?;
         }
+        findings.iter().try_for_each(|findings| connect::print(findings, &mut out))?;
         Ok(passed)
     }
 }

@@ -14,7 +14,7 @@ use tokio::sync::Semaphore;
 use super::claims::{Claims, check_issued, seconds};
 use super::introspection_protocol::claims_service_account;
 use super::token_kind::check_kind;
-use super::{AuthError, ClaimMap, KEY_PREFIX, Protocol, now};
+use super::{AuthError, ClaimMap, KEY_PREFIX, Protocol, now, random_text};
 use crate::engine::caller::Caller;
 use crate::identity::store::KeyHash;
 use crate::upstream::{Client, Endpoint};
@@ -97,6 +97,15 @@ impl TokenIntrospector {
         let asking = async { Ok::<_, Infallible>(self.introspect(token, client).await) };
         let Ok(answer) = answers.get_or_insert_async(&key, asking).await;
         answer.outcome
+    }
+
+    /// Asks about a token that nobody has, which the server must reject.
+    pub(crate) async fn probe(&self, client: &Client) -> Result<(), String> {
+        let token = format!("{}scopegate-check-{}", self.prefix, random_text()?);
+        match self.protocol.read(&self.exchange(&token, client).await?, &token)? {
+            Some(_) => Err("it calls a made-up token active, so it may accept any".into()),
+            None => Ok(()),
+        }
     }
 
     async fn introspect(&self, token: &str, client: &Client) -> Answer {

@@ -49,6 +49,10 @@ impl KeySet {
         Ok(Arc::new(Self { keys: vec![SigningKey::new(None, AlgorithmFamily::Hmac.algorithms(), key, secret)] }))
     }
 
+    pub(super) fn len(&self) -> usize {
+        self.keys.len()
+    }
+
     /// Reads a JSON Web Key Set or one PEM public key. `skipped` is called for each key that cannot be used.
     pub(crate) fn from_file(text: &str, skipped: impl FnMut(String)) -> Result<Arc<Self>, String> {
         if !text.trim_start().starts_with("-----") {

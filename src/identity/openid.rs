@@ -158,6 +158,28 @@ impl OpenId {
         Ok(Some((claims, Renewal { token, from_user_info: names.unwrap_or_default(), ..Renewal::default() })))
     }
 
+    /// Reads the provider's configuration, and offers a code that nobody has. Returns how that was refused, unless it
+    /// was the client that was refused. A provider may look at the code first, so this does not prove the secret.
+    pub(crate) async fn probe(&self, client: &Client) -> Result<String, String> {
+        let code = random_text()?;
+        let fields = vec![("grant_type", "authorization_code"), ("code", &code), ("code_verifier", &code)];
+        match self.request_tokens(fields, client).await {
+            Ok(_) => Err("it gave tokens for a made-up code".into()),
+            Err(ProviderError::Refused { status: StatusCode::BAD_REQUEST | StatusCode::FORBIDDEN, code, .. })
+                if !code.is_empty() && !code.ends_with("_client") =>
+            {
+                Ok(format!("{code:.100}"))
+            }
+            Err(error) => Err(error.to_string()),
+        }
+    }
+
+    /// Where the provider's configuration is.
+    pub(crate) fn discovery_endpoint(&self) -> Result<Endpoint, String> {
+        let by_default = || Endpoint::new(&default_discovery_url(&self.issuer.issuer), &self.issuer.trust);
+        self.discovery.clone().map_or_else(by_default, Ok)
+    }
+
     pub(super) async fn read_id_token(&self, token: &str, client: &Client) -> Result<Claims, AuthError> {
         let mut claims = self.issuer.verify(token, client).await?.caller.claims.clone();
         if claims.get("azp").is_some_and(|party| party != self.client_id.as_str()) {
@@ -235,8 +257,7 @@ impl OpenId {
 
     async fn discover(&self, client: &Client) -> Result<Provider, String> {
         let Issuer { issuer, trust, allows_http, .. } = &self.issuer;
-        let endpoint =
-            self.discovery.clone().map_or_else(|| Endpoint::new(&default_discovery_url(issuer), trust), Ok)?;
+        let endpoint = self.discovery_endpoint()?;
         if !endpoint.is_private() && !allows_http {
             return Err("it is on another machine and has no TLS; the issuer needs `allow_http = true` for that".into());
         }

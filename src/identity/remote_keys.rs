@@ -108,6 +108,19 @@ impl RemoteKeySets {
 }
 
 impl RemoteKeys {
+    /// Where a fetch begins.
+    pub(crate) fn endpoint(&self) -> &Endpoint {
+        let (KeyUrl::Direct(endpoint) | KeyUrl::Discovery(endpoint)) = &self.settings.url;
+        endpoint
+    }
+
+    /// Fetches the keys, and keeps none. Returns how many can be used, and why others cannot.
+    pub(crate) async fn probe(&self, client: &Client) -> Result<(usize, Vec<String>), String> {
+        let mut skipped = Vec::new();
+        let keys = KeySet::from_json(&self.key_set_json(client).await?, false, |cause| skipped.push(cause))?;
+        Ok((keys.len(), skipped))
+    }
+
     /// Starts a fetch if one is due, and returns at once.
     pub(super) fn refresh_if_due(self: &Arc<Self>, client: &Client) {
         let (keys, client) = (Arc::clone(self), client.clone());

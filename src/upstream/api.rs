@@ -61,6 +61,11 @@ pub(crate) trait SignIn: Debug + Send + Sync {
 
     /// Is shown the head of each response to a signed request, and so learns when a login has expired.
     fn on_response(&self, _status: StatusCode, _headers: &HeaderMap) {}
+
+    /// Whether signing a request leaves something behind at the upstream.
+    fn opens_session(&self) -> bool {
+        false
+    }
 }
 
 pub(crate) type Signing<'a> = Pin<Box<dyn Future<Output = Result<(), UpstreamError>> + Send + 'a>>;

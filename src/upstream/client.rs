@@ -195,6 +195,11 @@ impl Client {
         timeout(FETCH_TIMEOUT, exchange).await.map_err(|_| UpstreamError::Timeout)?
     }
 
+    /// Connects, with TLS if the endpoint has it, and sends no request.
+    pub(crate) async fn reach(&self, endpoint: &Endpoint) -> Result<(), UpstreamError> {
+        self.connect(endpoint, false).await.map(drop)
+    }
+
     /// Closes the connections that are too old, or that nobody has used since the last call.
     pub(crate) fn sweep(&self) {
         let mut pools = lock(&self.pools);

@@ -109,6 +109,16 @@ impl Endpoint {
         std::iter::once(self).chain(&self.others)
     }
 
+    /// This server without the others.
+    pub(crate) fn alone(&self) -> Self {
+        Self { others: Vec::new(), ..self.clone() }
+    }
+
+    /// The host and port, if they are spoken to without TLS.
+    pub(crate) fn plain_address(&self) -> Option<(String, u16)> {
+        (self.socket.is_none() && !self.is_tls()).then(|| (self.host().into(), self.port()))
+    }
+
     /// The servers to try, starting at another with each `turn`. Those that are down come last.
     pub(super) fn candidates(&self, turn: impl FnOnce() -> usize) -> SmallVec<[&Self; 4]> {
         if self.others.is_empty() {

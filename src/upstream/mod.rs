@@ -18,4 +18,4 @@ pub(crate) use headers::{
     NEVER_FORWARDED, OWN_COOKIES, X_FORWARDED_FOR, X_REQUEST_ID, drop_cookies, drop_hop_by_hop, has_plain_coding,
     identity, is_withheld, listed_in_connection, same_header, wants_websocket,
 };
-pub(crate) use tls::{Trust, certificates, crypto};
+pub(crate) use tls::{Trust, certificates, crypto, speaks_tls};

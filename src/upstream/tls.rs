@@ -2,6 +2,7 @@
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::{Arc, LazyLock};
+use std::time::Duration;
 
 use rustls::client::WebPkiServerVerifier;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
@@ -10,6 +11,9 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tokio_rustls::TlsConnector;
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Trust {
@@ -49,6 +53,20 @@ pub(super) fn tls_hint(error: &std::io::Error) -> &'static str {
         }
         _ => "",
     }
+}
+
+/// Whether the server answers the start of a handshake in TLS, whatever comes of it.
+pub(crate) async fn speaks_tls(host: &str, port: u16) -> bool {
+    let handshake = async {
+        let connector = TlsConnector::from(Trust::default().client_config(&[]).ok()?);
+        let name = ServerName::try_from(host.to_owned()).ok()?;
+        let Err(error) = connector.connect(name, TcpStream::connect((host, port)).await.ok()?).await else {
+            return Some(true);
+        };
+        let cause = error.get_ref()?.downcast_ref()?;
+        Some(matches!(cause, rustls::Error::InvalidCertificate(_) | rustls::Error::AlertReceived(_)))
+    };
+    timeout(Duration::from_secs(2), handshake).await == Ok(Some(true))
 }
 
 impl Trust {

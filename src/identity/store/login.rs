@@ -43,6 +43,12 @@ impl Login {
         format!("{}/{}", self.store.address(), self.store.info.redis_settings().db())
     }
 
+    /// The store's host and port, if the URL names them and has no TLS.
+    pub(crate) fn plain_address(&self) -> Option<(String, u16)> {
+        let ConnectionAddr::Tcp(host, port) = self.store.info.addr() else { return None };
+        self.sentinels.is_none().then(|| (host.clone(), *port))
+    }
+
     /// Also returns the Sentinels that named the server.
     pub(super) async fn connect(&self) -> Result<(Link, Option<Majority>), String> {
         let Some(sentinels) = &self.sentinels else { return Ok((self.store.open().await.map_err(unusable)?, None)) };

@@ -172,6 +172,10 @@ impl SignIn for Login {
         })
     }
 
+    fn opens_session(&self) -> bool {
+        true
+    }
+
     /// Without a login, some functions of 3.7 fall back on a guest account, and then set a cookie.
     fn on_response(&self, status: StatusCode, headers: &HeaderMap) {
         if status == StatusCode::FORBIDDEN || leads_to_login(headers) || new_cookie(headers, Version::V3).is_some() {
