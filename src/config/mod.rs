@@ -26,6 +26,7 @@ mod server;
 mod sign_in;
 mod sources;
 mod tenants;
+mod traces;
 mod typos;
 mod upstream;
 
@@ -45,6 +46,7 @@ pub(crate) use pack::{Starter, starter};
 pub(crate) use policy::SUBJECT_KEYS;
 pub(crate) use server::{Dialect, ListenerKind, Server};
 pub(crate) use sign_in::SignIn;
+pub(crate) use traces::Tracing;
 pub(crate) use typos::untidy_subject;
 
 use crate::audit::{Redactor, Settings};
@@ -61,6 +63,7 @@ const VERSION: u64 = 1;
 pub(crate) struct Config {
     pub(crate) server: Server,
     pub(crate) audit: Settings,
+    pub(crate) tracing: Option<Tracing>,
     pub(crate) keys_file: Option<PathBuf>,
     pub(crate) cluster: Option<ClusterSettings>,
     pub(crate) sign_in: SignIn,
@@ -179,6 +182,7 @@ impl Config {
         let mut audit =
             root.table("audit", &mut loader.report).map(|table| audit::read(table, loader)).unwrap_or_default();
         audit.keeps_recent = admin.is_some();
+        let tracing = root.table("tracing", &mut loader.report).and_then(|table| Tracing::read(table, loader));
         let keys_file = root.table("keys", &mut loader.report).and_then(|mut table| {
             let file = loader.required(&mut table, "file");
             table.finish(&mut loader.report);
@@ -210,7 +214,7 @@ impl Config {
         let mut redactor = Redactor::default();
         apis.iter().for_each(|api| redactor.learn(api.gate.routes.iter(), &api.extractor.parameters));
         let (version, path, source) = (loader.files.version(), path.into(), Arc::clone(source));
-        Self { server, audit, keys_file, cluster, sign_in, apis, admin, redactor, version, path, source }
+        Self { server, audit, tracing, keys_file, cluster, sign_in, apis, admin, redactor, version, path, source }
     }
 }
 

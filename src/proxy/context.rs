@@ -88,12 +88,15 @@ impl<'a> RequestContext<'a> {
         Self { wants_page: may_sign_in && self.info.is_navigation && !headers.contains_key(AUTHORIZATION), ..self }
     }
 
-    /// Adds the request to the metrics. Probes and the console's pages would drown the APIs' own.
+    /// Adds the request to the metrics and the traces. Probes and the console's pages would drown the APIs' own.
     pub(super) fn count(&self, verdict: Verdict, status: Option<StatusCode>) {
         let is_console = self.info.listener_kind == ListenerKind::Admin;
         let api = self.api.map_or("", |api| &api.gate.name);
         if !is_console || verdict != Verdict::Allow {
             lock(&self.worker.counts).add(api, verdict, status, self.info.arrived.elapsed());
+        }
+        if self.snapshot.config.tracing.is_some() {
+            self.end_span(verdict, status);
         }
         // Everyone who opens the console is denied once, before they sign in.
         if verdict != Verdict::Allow

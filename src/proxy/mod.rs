@@ -25,6 +25,7 @@ mod refuse;
 mod reload;
 mod request;
 mod routing;
+mod spans;
 mod state;
 mod stream;
 
@@ -48,6 +49,7 @@ pub(crate) use candidate::{
 };
 pub(crate) use counters::{Minute, Verdict};
 pub use forward::forward;
+pub(crate) use spans::export_nothing;
 pub(crate) use state::State;
 
 use crate::audit::Collector;
@@ -131,7 +133,7 @@ impl Gateway {
         };
         runtime.block_on(async {
             tokio::select! {
-                () = serving => {}
+                () = spans::export_during(serving, &state) => {}
                 () = housekeeping(&state) => {}
                 () = sharing => {}
             }

@@ -15,6 +15,7 @@ use crate::engine::filter::ClaimPath;
 use crate::engine::gate::{Permit, Routed};
 use crate::engine::policy::Principal;
 use crate::engine::route::Category;
+use crate::source::hex;
 
 /// A denied request's URL, and any request's user agent, are recorded up to this length.
 const MAX_TEXT_BYTES: usize = 2048;
@@ -173,7 +174,10 @@ impl audit::Extra for Details<'_> {
         let filter = entry.sent.map(|sent| &sent.filter).filter(|filter| !filter.is_empty());
         extra.put_some("filter", filter.map(Serialized));
         extra.put_some("ids", entry.touched.ids.as_deref());
-        if let Some((trace_id, span_id)) = info.trace_ids() {
+        if let Some(span) = context.span().filter(|span| span.is_sampled()) {
+            extra.put("trace_id", hex(&span.trace_id).as_str());
+            extra.put("span_id", hex(&span.id).as_str());
+        } else if let Some((trace_id, span_id)) = info.trace_ids() {
             extra.put("trace_id", trace_id);
             extra.put("span_id", span_id);
         }

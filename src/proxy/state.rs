@@ -16,6 +16,7 @@ use super::candidate::Candidates;
 use super::counters::{Counters, Counts};
 use super::in_flight::InFlightCounts;
 use super::listener::unauthenticated::Unauthenticated;
+use super::spans::SpanQueue;
 use crate::audit::{Collector, RecordBuffer, Trail};
 use crate::config::{Config, PolicyHistory};
 use crate::identity::store::{Cluster, LogEntry, Rates, Revocation, Revoked, check_unused_copy};
@@ -43,6 +44,7 @@ pub(crate) struct State {
     pub(super) in_flight: InFlightCounts,
     pub(crate) counters: Counters,
     pub(crate) candidates: Candidates,
+    pub(super) spans: SpanQueue,
     pub(super) reloads: Mutex<Reloads>,
     pub(super) reload: mpsc::Sender<ReloadRequest>,
     /// For cookies, where the config has no secret.
@@ -125,6 +127,7 @@ impl State {
             in_flight: InFlightCounts::default(),
             counters: Counters::default(),
             candidates: Candidates::default(),
+            spans: SpanQueue::default(),
             reloads: Mutex::new(Reloads { loaded: Timestamp::now(), ..Reloads::default() }),
             reload,
             own_seal,

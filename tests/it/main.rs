@@ -4,6 +4,7 @@
 
 mod support;
 
+mod adding;
 mod alerta_import;
 mod alerta_login;
 mod alerta_pack;
@@ -15,6 +16,7 @@ mod audit;
 mod changing;
 mod commands;
 mod config;
+mod connecting;
 mod console;
 mod defaults;
 mod deploy;
@@ -59,6 +61,7 @@ mod real_kubernetes;
 mod real_logql;
 mod real_monitoring;
 mod real_openid;
+mod real_otel;
 mod real_prometheus;
 mod real_promql;
 mod real_providers;
@@ -78,6 +81,7 @@ mod rotation;
 mod routing;
 mod schema;
 mod signing_keys;
+mod spans;
 mod stackstorm;
 mod stackstorm_pack;
 mod streams;

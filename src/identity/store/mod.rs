@@ -15,6 +15,8 @@ mod log;
 #[cfg(feature = "gateway")]
 mod login;
 mod maker;
+#[cfg(feature = "gateway")]
+mod probe;
 mod rates;
 mod rotation;
 #[cfg(feature = "gateway")]

@@ -73,6 +73,13 @@ pub(crate) fn render(state: &State) -> String {
             .sample(&[], sequence.saturating_sub(state.forwarded.load(Relaxed)));
     }
 
+    if config.tracing.is_some() {
+        page.counter("spans_exported_total", "Spans that the receiver took.")
+            .sample(&[], state.spans.exported.load(Relaxed));
+        page.counter("spans_dropped_total", "Spans that found no room, or that the receiver did not take.")
+            .sample(&[], state.spans.dropped.load(Relaxed));
+    }
+
     page.gauge("certificate_expiry_timestamp_seconds", "When the listener's certificate chain expires.");
     for listener in &config.server.listeners {
         let expires = listener.tls.as_ref().and_then(|tls| tls.expires);

@@ -2,6 +2,7 @@
 
 mod access;
 mod activity;
+mod connecting;
 mod console;
 mod failover;
 mod forgetting;
