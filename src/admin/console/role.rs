@@ -13,6 +13,7 @@ use crate::engine::route::{encode, encode_parameters};
 use crate::proxy::ConsoleRequest;
 
 const MAX_HOLDERS: usize = 200;
+const MAX_DIFFERENCES: usize = 1000;
 
 #[derive(Default, Template)]
 #[template(path = "role.html")]
@@ -179,5 +180,11 @@ impl<'a> RolePage<'a> {
             _ => typed.error("").into_iter().for_each(|error| page.giving.reject("", error)),
         }
         page
+    }
+}
+
+impl PreviewPage<'_> {
+    fn is_summary_whole(&self) -> bool {
+        self.edited.summary.lines().iter().all(|line| line.is_whole())
     }
 }
