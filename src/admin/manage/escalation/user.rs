@@ -4,9 +4,9 @@
 use indexmap::IndexMap;
 use jiff::Timestamp;
 
+use super::Grantor;
 use super::right::check_every_permission;
 use super::role::check_role;
-use super::{Grantor, ends_of};
 use crate::config::Api;
 use crate::engine::caller::{CERTIFICATES, KEYS, UPSTREAM};
 use crate::engine::policy::{Assignment, Subject};
@@ -18,7 +18,7 @@ pub(crate) fn check_lift(api: &Api, named: &[&Assignment], sources: &[&str], gra
     let holds = |what: String, end: Timestamp, check: &dyn Fn(Timestamp) -> Result<(), String>| {
         let refusal = |cause| format!("at `{}`, a lift {what}, and {cause}", api.gate.name);
         check(now).map_err(refusal)?;
-        match grantor.first_failure(ends_of(api, &grantor.caller, now), check) {
+        match grantor.first_failure(api.gate.policy.ends_of(&grantor.caller, now), check) {
             Some((from, cause)) if from < end => Err(refusal(format!("from {from}, {cause}"))),
             _ => Ok(()),
         }
