@@ -1,4 +1,4 @@
-# Alerta, reachable only through the gateway. docs/deploying.md has the commands.
+# Alerta, reachable only through the gateway. docs/operations/deploying.md has the commands.
 name: scopegate
 
 services:

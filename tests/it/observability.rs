@@ -21,6 +21,7 @@ pub fn with_every_metric() -> (Gateway, Mock) {
     let url = &others.url;
     let config = Lab::config(url, Lab::ROUTES)
         .replace("jwks_file = 'jwks.json'", &format!("jwks_url = '{url}/keys'"))
+        .replace("[keys]", &format!("[tracing]\nurl = '{url}'\n[keys]"))
         .replace("[audit]", &format!("tls = {{ cert = 'tls.crt', key = 'tls.key' }}\n{ADMIN}[audit]\nurl = '{url}/in'"))
         .replace("[keys]\nfile = 'keys.toml'", &format!("[cluster]\nredis = '{}'", url.replace("http", "redis")));
     let (key, mut certificate) = (rcgen::KeyPair::generate().unwrap(), rcgen::CertificateParams::default());
@@ -191,7 +192,7 @@ fn the_rules_the_dashboard_and_the_manual_name_the_metrics_that_exist() {
     }
     let page = gateway.admin("GET /metrics").send().body;
     let families: String = page.split_inclusive('\n').filter(|line| line.starts_with("# TYPE")).collect();
-    assert_eq!(names(include_str!("../../docs/observability.md")), names(&families));
+    assert_eq!(names(include_str!("../../docs/operations/observability.md")), names(&families));
 }
 
 #[test]

@@ -83,7 +83,8 @@ fn replicas_share_the_renewals_of_a_session_whose_refresh_tokens_are_good_once()
     let place = Place { port, origin: origin.clone(), callback: format!("{site}/_scopegate/callback") };
     let (mut provider, mut valkey) = (OidcProvider::<true>::start(&place), program("valkey", "valkey-server"));
     valkey.args(["--bind", "127.0.0.1", "--port", &store_port.to_string(), "--save", ""]);
-    let access = include_str!("../../docs/replicas.md").lines().find_map(|line| line.strip_prefix("ACL SETUSER "));
+    let access =
+        include_str!("../../docs/operations/replicas.md").lines().find_map(|line| line.strip_prefix("ACL SETUSER "));
     valkey.arg("--user").args(access.unwrap().split(' '));
     let _store = Server::start(valkey, Project::empty(), store_port);
     let replicas = [own_port, 0].map(|port| {

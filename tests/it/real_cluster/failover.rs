@@ -193,7 +193,7 @@ fn sentinels_have_the_stores_tls_and_a_login_of_their_own() {
     let [cert, key] = ["tls.crt", "tls.key"].map(|name| store.folder.path(name).display().to_string());
     let tls = ["--tls-cert-file", &cert, "--tls-key-file", &key, "--tls-auth-clients", "no", "--tls-port"];
     store.run(&[&tls[..], &[&store_port.to_string(), "--requirepass", "MARKED-store"]].concat());
-    let manual = include_str!("../../../docs/replicas.md");
+    let manual = include_str!("../../../docs/operations/replicas.md");
     let access = manual.lines().find(|line| line.starts_with("user scopegate")).unwrap();
     let access = format!("{}\nuser default on >other +@all\n", access.replace("PASSWORD", "MARKED-sentinel"));
     let sentinel = sentinel(store_port, &access, &[&tls[..], &[&sentinel_port.to_string()]].concat());
