@@ -1,4 +1,4 @@
-//! The statements of `docs/policy.md`, each by example. Its warnings are in `config`.
+//! The statements of `docs/guides/roles.md`, each by example. Its warnings are in `config`.
 
 use scopegate::{Caller, Rules};
 use serde_json::{Value, json};

@@ -1,4 +1,4 @@
-//! `docs/open-to-enforced.md`, command by command, against the real Alerta.
+//! `docs/guides/open-to-enforced.md`, command by command, against the real Alerta.
 
 use std::fs::OpenOptions;
 use std::io::Write;
@@ -18,7 +18,7 @@ struct Reader {
 #[test]
 #[ignore = "needs Alerta and PostgreSQL"]
 fn the_guide_takes_alerta_from_open_to_enforced() {
-    let guide = Page::read(Path::new(env!("CARGO_MANIFEST_DIR")).join("docs/open-to-enforced.md"));
+    let guide = Page::read(Path::new(env!("CARGO_MANIFEST_DIR")).join("docs/guides/open-to-enforced.md"));
     let blocks = |wanted: &'static str| {
         guide.blocks.iter().filter(move |(language, _)| language == wanted).map(|(_, text)| text)
     };

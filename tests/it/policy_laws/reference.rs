@@ -1,4 +1,4 @@
-//! `docs/policy.md` as a program, with no index and no short cut. It shares no code with the engine.
+//! `docs/guides/roles.md` as a program, with no index and no short cut. It shares no code with the engine.
 
 use super::model::{Caller, Grant, Name, PERMISSIONS, Policy, Question, Role};
 
