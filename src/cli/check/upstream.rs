@@ -36,7 +36,8 @@ pub(super) async fn try_server(api: &Api, upstream: &Upstream, endpoint: Endpoin
     for path in if routes.is_empty() { &["/"] } else { routes.as_slice() } {
         let status = server.get(path, has_secret).await?;
         answers.push((*path, status));
-        if status.is_success() {
+        // A wrong password is not sent again, since that may lock the account.
+        if status.is_success() || status == StatusCode::UNAUTHORIZED {
             break;
         }
     }
@@ -50,7 +51,8 @@ pub(super) async fn try_server(api: &Api, upstream: &Upstream, endpoint: Endpoin
         _ => 4,
     };
     let (path, status) = answers.into_iter().min_by_key(|(_, status)| rank(*status)).unwrap_or(("/", StatusCode::OK));
-    let answered = format!("it answered {status} to `GET {path}`");
+    let remark = if status == StatusCode::BAD_REQUEST { " (sent without parameters)" } else { "" };
+    let answered = format!("it answered {status} to `GET {path}`{remark}");
     // Go and nginx answer 400 to plain HTTP on a TLS port.
     let is_tls_port = async || match server.endpoint.plain_address() {
         Some((host, port)) => crate::upstream::speaks_tls(&host, port).await,
