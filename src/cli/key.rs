@@ -35,7 +35,7 @@ pub(super) enum Key {
         #[arg(long, value_parser = clap::builder::NonEmptyStringValueParser::new())]
         user: Option<String>,
         /// Only the keys that are older than this, such as `90d`, and were not used in that time
-        #[arg(long, value_name = "TIME", value_parser = manage::period)]
+        #[arg(long, value_name = "TIME", value_parser = crate::config::duration)]
         unused: Option<Duration>,
     },
     /// Replace a key, and print the new one. It has the same rights, and takes over the keys that the old one made

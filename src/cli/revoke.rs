@@ -7,8 +7,9 @@ use jiff::Timestamp;
 
 use super::key::print_revocation;
 use super::{Failure, Global, Outcome, output};
-use crate::admin::manage::people::{Impact, Offboarding, Visible, lift_user, revoke_user};
+use crate::admin::manage::people::{Impact, Offboarding, lift_user, revoke_user};
 use crate::admin::manage::{self, Author, expiry};
+use crate::admin::review::Visible;
 use crate::config::Config;
 use crate::identity::store::{KeyHash, Revocation, Revoked};
 use crate::identity::{KEY_PREFIX, certificate_id};

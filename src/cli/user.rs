@@ -6,7 +6,8 @@ use jiff::Timestamp;
 
 use super::{Failure, Global, Outcome, output};
 use crate::admin::manage::ListedKey;
-use crate::admin::manage::people::{HeldRole, People, Person, Summary, Visible};
+use crate::admin::manage::people::{HeldRole, People, Person, Summary};
+use crate::admin::review::Visible;
 use crate::source::trimmed;
 
 #[derive(Debug, clap::Subcommand)]

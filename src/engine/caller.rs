@@ -109,6 +109,11 @@ impl ScopeUse {
 }
 
 impl Caller {
+    /// Whether this stands, in a review, for every holder of a role, whose further groups may be any.
+    pub(crate) fn stands_for_many(&self) -> bool {
+        self.is_placeholder && self.groups.iter().chain([&self.user]).any(|name| name.starts_with('«'))
+    }
+
     /// Whether this is a token of an identity provider.
     pub(crate) fn is_token(&self) -> bool {
         ![KEYS, UPSTREAM, CERTIFICATES].contains(&self.source.as_str())

@@ -74,8 +74,9 @@ fn an_operator_finds_a_denial_grants_the_role_and_sees_the_request_pass() {
         browser.sees(words);
     }
 
-    let pages = ["/", "/audit", "/access", "/try?path=/alerts/1&user=pager", "/roles", "/role?name=admin", "/keys"];
-    for page in pages.into_iter().chain(record.as_str()) {
+    let pages = "/ /audit /access /try?path=/alerts/1&user=pager /roles /role?name=admin /keys /people /person?name=pager \
+                 /person/revoke?name=pager /who?request=DELETE+/alerts/1 /candidate";
+    for page in pages.split(' ').chain(record.as_str()) {
         check_looks(&browser, &format!("{console}{page}"));
     }
     assert_eq!(browser.complaints(), json!([]));

@@ -123,7 +123,8 @@ pub(super) fn export(request: &ConsoleRequest) -> PageResult {
 }
 
 pub(super) fn visible(request: &ConsoleRequest) -> Visible {
-    Visible { keys: request.may(Visible::KEYS, None), sightings: request.may(Visible::SIGHTINGS, None) }
+    let [policy, keys, audit] = [Visible::POLICY, Visible::KEYS, Visible::AUDIT].map(|name| request.may(name, None));
+    Visible { policy, keys, audit }
 }
 
 /// A question about a key or a sighting would show its user and its rights, so it takes the permission to read those.

@@ -52,7 +52,7 @@ impl<'a> AskedCaller<'a> {
         let mut asked = Self {
             sources: IndexSet::<_>::from_iter(sources).into_iter().collect(),
             may_read_keys: visible.keys,
-            may_read_sightings: visible.sightings,
+            may_read_sightings: visible.audit,
             has_further: FURTHER.iter().any(|name| form.optional(name).is_some()),
             ..Self::default()
         };

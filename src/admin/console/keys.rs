@@ -182,7 +182,7 @@ impl<'a> KeysPage<'a> {
     }
 
     fn new(request: &'a ConsoleRequest, mut search: Fields, form: Fields) -> Result<Self, Problem> {
-        let unused = search.parse("unused", manage::period);
+        let unused = search.parse("unused", crate::config::duration);
         if !search.is_valid() || !request.may("scopegate:keys:read", None) {
             return Ok(Self::without_keys(request, search, form));
         }

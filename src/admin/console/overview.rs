@@ -7,6 +7,7 @@ use jiff::Timestamp;
 use super::PageResult;
 use super::page::{Layout, Prose, show as render};
 use crate::admin::review::Search;
+use crate::config::Api;
 use crate::engine::route::{encode, encode_parameters};
 use crate::proxy::{ConsoleRequest, Minute, Verdict};
 
@@ -74,6 +75,13 @@ pub(super) fn show(request: &ConsoleRequest) -> PageResult {
         roles: api.gate.policy.definition().roles.len(),
         counts: Verdict::ALL.map(|verdict| counts.get(&api.gate.name).map_or(0, |counts| counts.of(verdict))),
     });
+    let has_failed = |api: &&Api| state.candidates.status(api).is_some_and(|status| status.error.is_some());
+    let untried = request.config.apis.iter().filter(has_failed).map(|api| {
+        format!(
+            "the candidate of `{}` does not load, so nothing is tried on it; the Candidate page says why",
+            api.gate.name
+        )
+    });
     let peak = hour.iter().map(|minute| minute.counts.iter().sum()).max().unwrap_or_default();
     let since = hour.first().map_or_else(Timestamp::now, |minute| minute.start);
     render(&Overview {
@@ -81,7 +89,7 @@ pub(super) fn show(request: &ConsoleRequest) -> PageResult {
         version: &request.config.version,
         loaded: reloads.loaded.strftime("%F %T UTC").to_string(),
         errors: reloads.config_error.into_iter().chain(reloads.keys_error).collect(),
-        warnings: state.unreadiness().map(String::from).into_iter().chain(state.warnings()).collect(),
+        warnings: state.unreadiness().map(String::from).into_iter().chain(state.warnings()).chain(untried).collect(),
         apis: apis.collect(),
         totals: [0, 1, 2].map(|at| hour.iter().filter_map(|minute| minute.counts.get(at)).sum()),
         since: since.strftime("%H:%M UTC").to_string(),

@@ -84,11 +84,6 @@ pub(super) fn api_names(request: &ConsoleRequest) -> Vec<&str> {
     request.config.all_apis().map(|api| api.gate.name.as_str()).collect()
 }
 
-/// The choices of a field that names an API, each with whether it is the `chosen` one.
-pub(super) fn api_choices<'a>(request: &'a ConsoleRequest, chosen: &str) -> Vec<(&'a str, bool)> {
-    request.config.all_apis().map(|api| (api.gate.name.as_str(), api.gate.name == chosen)).collect()
-}
-
 /// A message, with the names that it sets in backticks shown as code.
 pub(super) struct Prose<'a>(pub(super) &'a str);
 

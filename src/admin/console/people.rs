@@ -4,11 +4,13 @@ use askama::Template;
 use http::StatusCode;
 use jiff::Timestamp;
 
+use super::access::visible;
 use super::page::{Layout, Prose, show};
 use super::{Fields, PageResult, Problem, see_other, with_status};
 use crate::admin::manage::people::{
-    HeldRole, Impact, Offboarding, People, Person, State, Summary, Visible, lift_user, revoke_user,
+    HeldRole, Impact, Offboarding, People, Person, State, Summary, lift_user, revoke_user,
 };
+use crate::admin::review::Visible;
 use crate::config::ListenerKind;
 use crate::engine::caller::KEYS;
 use crate::engine::route::{encode, encode_parameters};
@@ -174,12 +176,6 @@ pub(super) fn lift(request: &ConsoleRequest, name: &str, is_dry_run: bool) -> Re
         request.state.reload_keys_now();
     }
     Ok(lifted?.0)
-}
-
-fn visible(request: &ConsoleRequest) -> Visible {
-    let [policy, keys, audit] =
-        ["policy", "keys", "audit"].map(|what| request.may(&format!("scopegate:{what}:read"), None));
-    Visible { policy, keys, audit }
 }
 
 fn api_links<'a>(request: &'a ConsoleRequest, person: &Person) -> Vec<ApiLinks<'a>> {

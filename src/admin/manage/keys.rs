@@ -1,7 +1,6 @@
 //! Makes keys, in the key file or in the store that replicas share.
 
 use std::borrow::Cow;
-use std::time::Duration;
 
 use jiff::{SignedDuration, Timestamp};
 use serde::Deserialize;
@@ -175,7 +174,7 @@ pub(super) fn store_keys(
 /// A time from now, a date or a timestamp.
 pub(crate) fn expiry(text: &str) -> Result<Timestamp, String> {
     let at_midnight = || format!("{text}T00:00:00Z").parse().ok();
-    let from_now = || Timestamp::now().checked_add(period(text).ok()?).ok()?.round(jiff::Unit::Millisecond).ok();
+    let from_now = || Timestamp::now().checked_add(duration(text).ok()?).ok()?.round(jiff::Unit::Millisecond).ok();
     let when = text.parse().ok().or_else(at_midnight).or_else(from_now);
     when.filter(|when| *when > Timestamp::now())
         .ok_or_else(|| "write a time in the future, such as `90d`, `12h` or `2030-01-31`".into())
@@ -185,11 +184,6 @@ pub(crate) fn expiry(text: &str) -> Result<Timestamp, String> {
 pub(super) fn key_expiry(text: &str) -> Result<Option<Timestamp>, Error> {
     let when = (!text.trim().eq_ignore_ascii_case("never")).then(|| expiry(text)).transpose();
     when.map_err(|cause| Error::BadRequest(format!("`--expires`: {cause}, or `never`")))
-}
-
-/// A length of time, in either case. `1M` may mean a minute or a month, and is refused.
-pub(crate) fn period(text: &str) -> Result<Duration, String> {
-    duration(text).or_else(|error| if text.contains('M') { Err(error) } else { duration(&text.to_lowercase()) })
 }
 
 impl Rights {

@@ -144,20 +144,24 @@ impl KeySearch {
         self.user.as_ref().is_none_or(|user| Revoked::User.fold(&key.user) == *user) && self.text.iter().all(has_text)
     }
 
-    /// A key that was imported may be of any age, until a use shows that it is old enough.
+    /// People revoke what this lists, so a key counts as used whenever nobody was counting. One that was imported may be of
+    /// any age, until a use shows that it is old enough.
     fn is_unused(&self, key: &ListedKey) -> bool {
         // Both times are cut to the second.
         let latest = key.last_used.max(key.record.created);
-        self.unused_since.is_none_or(|since| latest.is_some_and(|latest| latest.as_second() < since.as_second()))
+        self.unused_since.is_none_or(|since| {
+            key.use_known_since.is_some_and(|known| known <= since)
+                && latest.is_some_and(|latest| latest.as_second() < since.as_second())
+        })
     }
 
     fn warnings(&self, key_store: &KeyStore, activity: &Activity) -> Vec<String> {
         let Some(wanted) = self.unused_since else { return Vec::new() };
         let gap = match activity.since() {
-            None => Some("use is not known for all of that time, so a key that is listed may be in use".into()),
-            Some(since) if since > wanted => Some(format!(
-                "use is known only since {since:.0}, so a key that is listed may have been used before that"
-            )),
+            None => Some("use is not known for all of that time, so no key is listed".into()),
+            Some(since) if since > wanted => {
+                Some(format!("use is known only since {since:.0}, so no key is listed; ask about a shorter time"))
+            }
             Some(_) => None,
         };
         let is_undated = |key: &&KeyRecord| key.created.is_none() && activity.last_used(&key.id).is_none();

@@ -25,8 +25,7 @@ pub(crate) use activity::{Activity, Sighting, activity};
 pub(crate) use escalation::Grantor;
 pub(crate) use holders::Holders;
 pub(crate) use keys::{
-    Rights, create_key, create_key_as, expiry, file_key_store, import_keys, key_store, period, random_key,
-    reset_key_file,
+    Rights, create_key, create_key_as, expiry, file_key_store, import_keys, key_store, random_key, reset_key_file,
 };
 pub(crate) use listed_key::{KeySearch, ListedKey};
 pub(crate) use revocations::{

@@ -6,7 +6,7 @@ use jiff::{SignedDuration, Timestamp};
 use serde::Deserialize;
 use serde_json::json;
 
-use super::keys::{MAX_EARLIER_MAKERS, bind_to_author, check_repeat, key_expiry, period, store_keys, warnings};
+use super::keys::{MAX_EARLIER_MAKERS, bind_to_author, check_repeat, key_expiry, store_keys, warnings};
 use super::{Author, Error, key_store, revoke_key};
 use crate::config::Config;
 use crate::engine::caller::{KEYS, Maker};
@@ -91,7 +91,7 @@ pub(crate) fn working_successor(config: &Config, id: &str) -> Option<String> {
 fn overlap(text: &str) -> Result<Duration, Error> {
     match ["0", "none"].contains(&text.trim().to_lowercase().as_str()) {
         true => Ok(Duration::ZERO),
-        false => period(text).map_err(|cause| Error::BadRequest(format!("`--overlap`: {cause}"))),
+        false => crate::config::duration(text).map_err(|cause| Error::BadRequest(format!("`--overlap`: {cause}"))),
     }
 }
 

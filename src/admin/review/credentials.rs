@@ -43,7 +43,7 @@ impl Credentials {
             self.by_id.clear();
             self.unreadable = self.unreadable.map(|_| "the key store cannot be read".into());
         }
-        Self { hides_keys: !visible.keys, hides_sightings: !visible.sightings, ..self }
+        Self { hides_keys: !visible.keys, hides_sightings: !visible.audit, ..self }
     }
 
     pub(crate) fn key(&self, id: &str) -> Option<&KeyRecord> {
@@ -54,7 +54,7 @@ impl Credentials {
     pub(crate) fn with_sightings(&self, identity: Identity, config: &Config) -> Result<Identity, String> {
         let Some(name) = &identity.seen else { return Ok(identity) };
         if self.hides_sightings {
-            return Err(format!("asking about a sighting takes `{}`", Visible::SIGHTINGS));
+            return Err(format!("asking about a sighting takes `{}`", Visible::AUDIT));
         }
         let activity = self.activity.get_or_init(|| manage::activity(config).map_err(|error| error.to_string()));
         let activity = activity.as_ref().map_err(Clone::clone)?;

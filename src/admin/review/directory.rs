@@ -11,10 +11,13 @@ use crate::config::{Api, Config};
 use crate::engine::caller::{Caller, KEYS};
 use crate::identity::store::KeyStore;
 
+/// What the asker may be told. The rest is left out, even as a name in a list or a suggestion.
 #[derive(Clone, Copy)]
 pub(crate) struct Visible {
+    pub(crate) policy: bool,
     pub(crate) keys: bool,
-    pub(crate) sightings: bool,
+    /// Records and sightings.
+    pub(crate) audit: bool,
 }
 
 pub(crate) struct Directory {
@@ -40,17 +43,24 @@ pub(crate) struct WhoCan {
 
 impl Visible {
     /// For a command: whoever can run it can read the files.
-    pub(crate) const ALL: Self = Self { keys: true, sightings: true };
+    pub(crate) const ALL: Self = Self { policy: true, keys: true, audit: true };
+    pub(crate) const POLICY: &str = "scopegate:policy:read";
     pub(crate) const KEYS: &str = "scopegate:keys:read";
-    pub(crate) const SIGHTINGS: &str = "scopegate:audit:read";
+    pub(crate) const AUDIT: &str = "scopegate:audit:read";
+
+    /// The permissions for want of which something is left out.
+    pub(crate) fn lacking(self) -> Vec<&'static str> {
+        let all = [(self.policy, Self::POLICY), (self.keys, Self::KEYS), (self.audit, Self::AUDIT)];
+        all.into_iter().filter(|(is_held, _)| !is_held).map(|(_, permission)| permission).collect()
+    }
 
     /// This depends on what the APIs accept, and not on what exists, which it would give away.
     pub(crate) fn omitted<'a>(self, apis: impl IntoIterator<Item = &'a Api>) -> Vec<String> {
         let sources = Vec::from_iter(apis.into_iter().flat_map(|api| &api.sources.accepted));
         let keys = (!self.keys && sources.iter().any(|source| source.value == KEYS))
             .then(|| format!("keys are left out, since seeing them takes `{}`", Self::KEYS));
-        let people = (!self.sightings && sources.iter().any(|source| source.value != KEYS)).then(|| {
-            format!("the people who were seen in groups are left out, since seeing them takes `{}`", Self::SIGHTINGS)
+        let people = (!self.audit && sources.iter().any(|source| source.value != KEYS)).then(|| {
+            format!("the people who were seen in groups are left out, since seeing them takes `{}`", Self::AUDIT)
         });
         keys.into_iter().chain(people).collect()
     }
@@ -61,7 +71,7 @@ impl Directory {
     pub(crate) fn load(config: &Config, visible: Visible) -> Result<Self, manage::Error> {
         let mut key_store = manage::key_store(config)?;
         key_store.keys.retain(|_| visible.keys);
-        let activity = if visible.keys || visible.sightings { manage::activity(config)? } else { Activity::default() };
+        let activity = if visible.keys || visible.audit { manage::activity(config)? } else { Activity::default() };
         Ok(Self { key_store, activity, visible })
     }
 
@@ -85,7 +95,7 @@ impl Directory {
 
     /// Each person's last sighting with each source that the API accepts.
     pub(super) fn seen_at(&self, api: &Api) -> impl Iterator<Item = (Timestamp, Caller)> {
-        let users = self.activity.users().filter(|_| self.visible.sightings);
+        let users = self.activity.users().filter(|_| self.visible.audit);
         users.flat_map(|user| self.activity.sightings(user)).filter_map(|sighting| as_seen(&sighting, api))
     }
 

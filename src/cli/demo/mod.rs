@@ -43,16 +43,18 @@ impl Demo {
         let listen = self.listen.map_or_else(|| or_any("127.0.0.1:8080").into(), |address| address.to_string());
         let admin = if self.listen.is_some() { "127.0.0.1:0" } else { or_any("127.0.0.1:9090") };
         let folder = tempfile::Builder::new().prefix("scopegate-demo-").tempdir()?;
-        let global = Global { config: folder.path().join("scopegate.toml"), json: false };
+        // So that the console cites `scopegate.toml:12`, without the folder.
+        std::env::set_current_dir(folder.path())?;
+        let global = Global { config: "scopegate.toml".into(), json: false };
         let text = CONFIG
             .replace("127.0.0.1:9090", admin)
             .replace("\"127.0.0.1:8080\"", &format!("\"{listen}\""))
             .replace("//127.0.0.1:8081", &format!("//{}", api.local_addr()?));
         let secret = random_text().map_err(std::io::Error::other)?;
-        fs::write(folder.path().join("sso.secret"), &secret)?;
+        fs::write("sso.secret", &secret)?;
         // The candidate takes a permission from the teams, and gives managers the alerts.
         let next = text.replace(r#"["read:alerts", "ack:alerts"]"#, r#"["read:alerts"]"#);
-        fs::write(folder.path().join("next.toml"), next.replace(r#"["support"]"#, r#"["support", "managers"]"#))?;
+        fs::write("next.toml", next.replace(r#"["support"]"#, r#"["support", "managers"]"#))?;
         fs::write(&global.config, text)?;
 
         let config = global.review()?;
@@ -65,7 +67,7 @@ impl Demo {
         let running = Running {
             gateway: format!("http://{}", gateway.address(ListenerKind::Proxy)?),
             console: format!("http://{}", gateway.address(ListenerKind::Admin)?),
-            config: global.config,
+            config: folder.path().join(global.config),
             secret,
             viewer,
             oncall,

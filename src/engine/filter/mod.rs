@@ -15,7 +15,7 @@ use std::fmt;
 pub(crate) use claim::{ClaimPath, Gap};
 pub(crate) use eval::Columns;
 pub(crate) use parse::Syntax;
-pub(crate) use text::{Part, Placeholder, Text, Values};
+pub(crate) use text::{GroupPattern, Part, Placeholder, Text, Values};
 
 const QUOTES: [char; 8] = ['"', '\'', '`', '“', '”', '„', '‘', '’'];
 

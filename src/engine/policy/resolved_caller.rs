@@ -14,7 +14,7 @@ use super::subjects::Entry;
 use super::uncertainty::{Attribute, Uncertainty};
 use super::{AllowLists, Assignment, Policy, Subject};
 use crate::engine::caller::{Caller, Gap, ScopeUse, UPSTREAM, domain_of, names_workload};
-use crate::engine::filter::{ClaimPath, Placeholder, Values};
+use crate::engine::filter::{ClaimPath, GroupPattern, Placeholder, Values};
 use crate::source::looks_like_list;
 
 #[derive(Debug)]
@@ -254,7 +254,12 @@ impl Values for Bindings<'_> {
             _ if resolved.is_foreign && !self.is_from_source => Vec::new(),
             Placeholder::Groups(_) if caller.unknown.groups.is_some() => Vec::new(),
             Placeholder::Groups(pattern) => {
-                caller.groups.iter().filter_map(|group| pattern.capture(group)).map(Into::into).collect()
+                let own =
+                    Vec::from_iter(caller.groups.iter().filter_map(|group| pattern.capture(group)).map(Into::into));
+                match own.is_empty() && *pattern != GroupPattern::default() && caller.stands_for_many() {
+                    true => vec![format!("«groups {}…{}»", pattern.prefix, pattern.suffix).into()],
+                    false => own,
+                }
             }
             Placeholder::Claim(path) => match resolved.claim(path) {
                 (values, None) => values,

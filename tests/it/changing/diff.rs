@@ -260,3 +260,18 @@ fn a_name_in_markdown_stays_text() {
          | `a` | `` user @all \\| `x` <b>\\n# y `` | `GET /reports/{id}` | `denied` | `allowed` |\n\n"
     );
 }
+
+#[test]
+fn a_filter_by_a_pattern_of_groups_is_shown_as_such() {
+    let role = |pattern| {
+        format!("roles.a = {{ groups = 'staff', grant = 'read', restrict = 'team=$user.groups:{pattern}$' }}")
+    };
+    let rows = of_api(ROUTES, &role("team-*"), &role("squad-*"));
+    let is_shown = |row: &String| row.ends_with("where team=«groups team-…» | where team=«groups squad-…»");
+    assert!(rows.iter().any(|row| row.contains("staff") && is_shown(row)), "{rows:#?}");
+
+    // One caller, who is in no such group, has no value.
+    let project = Project::new(&format!("[apis.a]\n{ROUTES}\n{}", role("team-*")));
+    let said = run(&project, "explain --user ann --group staff GET /reports/1").out;
+    assert!(said.contains("$missing$") && !said.contains('«'), "{said}");
+}

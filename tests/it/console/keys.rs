@@ -124,6 +124,17 @@ fn keys_are_listed_by_user_and_by_their_last_use() {
     let list =
         |flags: &str| console.project.run(&Vec::from_iter(format!("key list --json {flags}").split_whitespace()));
     eventually("the use is known", || list("").json()[0]["last_used"].is_string());
+    // Nobody was counting 90 days ago.
+    let early = list("--unused 90d");
+    assert!(early.json() == json!([]) && early.err.contains("use is known only since"), "{early:?}");
+    assert_eq!(json!(console.keys("unused=90d")), json!([]));
+    eventually("use is known for a year", || {
+        let mut uses: serde_json::Value = serde_json::from_str(&console.project.read("keys.toml.activity")).unwrap();
+        uses["since"] = json!(Timestamp::now() - SignedDuration::from_hours(365 * 24));
+        console.project.write("edited", uses.to_string());
+        std::fs::rename(console.project.path("edited"), console.project.path("keys.toml.activity")).unwrap();
+        list("--unused 90d").json() != json!([]) && !console.keys("unused=90d").is_empty()
+    });
     for (flags, query, users) in [
         ("--user ANN", "user=ANN", &["Ann", "ann"][..]),
         ("--user an", "user=an", &[]),
@@ -144,7 +155,7 @@ fn keys_are_listed_by_user_and_by_their_last_use() {
         first.header("scopegate-warning"),
         console.as_root("GET /keys?unused=90d").send().body,
     ] {
-        assert!(said.contains("use is known only since") && said.contains("1 imported key"), "{said}");
+        assert!(said.contains("1 imported key"), "{said}");
     }
     let link = first.header("link");
     let second = console.as_root(&format!("GET {}", &link[1..link.find('>').unwrap()])).send();

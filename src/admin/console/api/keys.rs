@@ -22,7 +22,7 @@ pub(super) fn list(request: &ConsoleRequest) -> PageResult {
         return Err(Problem::wrong(format!("`{name}` cannot be empty")));
     }
     let [user, unused, text, _, after] = PARAMETERS.map(|name| query.optional(name));
-    let period = unused.as_deref().map(manage::period).transpose();
+    let period = unused.as_deref().map(crate::config::duration).transpose();
     let period = period.map_err(|cause| Problem::wrong(format!("`unused`: {cause}")))?;
     let search = KeySearch::new(user.as_deref(), text.as_deref(), period);
     let (mut keys, warnings) = search.run(&request.config, after.as_deref())?;

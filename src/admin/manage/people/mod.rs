@@ -17,20 +17,13 @@ pub(crate) use requests::RecentRequests;
 pub(crate) use roles::HeldRole;
 
 use super::{Activity, Error, ListedKey, activity, key_store};
+use crate::admin::review::Visible;
 use crate::config::Config;
 use crate::engine::caller::{Caller, KEYS};
 use crate::identity::store::{KeyStore, Revocation, Revoked};
 use crate::source::closest;
 use names::{Account, Selector, Sources};
 use roles::named_accounts;
-
-/// What the asker may be told. The rest is left out, even as a name in a list or a suggestion.
-#[derive(Clone, Copy)]
-pub(crate) struct Visible {
-    pub(crate) policy: bool,
-    pub(crate) keys: bool,
-    pub(crate) audit: bool,
-}
 
 pub(crate) struct People<'a> {
     config: &'a Config,
@@ -69,20 +62,6 @@ pub(crate) enum State {
 struct Sighting {
     at: Timestamp,
     caller: Caller,
-}
-
-impl Visible {
-    pub(crate) const ALL: Self = Self { policy: true, keys: true, audit: true };
-
-    /// The permissions for want of which something is left out.
-    pub(crate) fn lacking(self) -> Vec<&'static str> {
-        let all = [
-            (self.policy, "scopegate:policy:read"),
-            (self.keys, "scopegate:keys:read"),
-            (self.audit, "scopegate:audit:read"),
-        ];
-        all.into_iter().filter(|(is_held, _)| !is_held).map(|(_, permission)| permission).collect()
-    }
 }
 
 impl State {
