@@ -9,9 +9,12 @@ use super::AuthError;
 use crate::engine::caller::{Caller, Maker};
 use crate::identity::store::{KeyStore, Revoked, revocable_names};
 
-/// By kind, and then by the name as [`Revoked::fold`] normalizes it.
 #[derive(Debug, Default)]
-pub(super) struct Revocations(HashMap<Revoked, HashMap<String, Extent>>);
+pub(super) struct Revocations {
+    /// By kind, and then by the name as [`Revoked::fold`] normalizes it.
+    names: HashMap<Revoked, HashMap<String, Extent>>,
+    overlap_ends: HashMap<String, Timestamp>,
+}
 
 /// Which credentials of one name are rejected.
 #[derive(Debug, PartialEq)]
@@ -29,9 +32,10 @@ impl Revocations {
         lifts.sort_by_key(|(_, time)| *time);
         // Of several for one name, the last counts.
         let lifts = lifts.into_iter().map(|(lift, time)| (lift, Extent::IssuedUpTo(time)));
-        let mut all = Self::default();
-        for (one, extent) in lifts.chain(key_store.active_revocations().map(|one| (one, Extent::All))) {
-            all.0.entry(one.kind).or_default().insert(one.kind.fold(&one.name).into(), extent);
+        let mut all = Self { overlap_ends: key_store.overlap_ends(), ..Self::default() };
+        let immediate = key_store.active_revocations().filter(|one| one.overlap_ends().is_none());
+        for (one, extent) in lifts.chain(immediate.map(|one| (one, Extent::All))) {
+            all.names.entry(one.kind).or_default().insert(one.kind.fold(&one.name).into(), extent);
         }
         all
     }
@@ -39,19 +43,23 @@ impl Revocations {
     /// The users and tokens that `other` does not revoke in the same way.
     pub(super) fn not_in<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = &'a str> {
         [Revoked::User, Revoked::Token].into_iter().flat_map(move |kind| {
-            let (ours, theirs) = (self.0.get(&kind).into_iter().flatten(), other.0.get(&kind));
+            let (ours, theirs) = (self.names.get(&kind).into_iter().flatten(), other.names.get(&kind));
             let changed = ours.filter(move |(name, extent)| theirs.and_then(|all| all.get(*name)) != Some(extent));
             changed.map(|(name, _)| name.as_str())
         })
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.names.is_empty()
     }
 
     pub(super) fn check(&self, caller: &Caller) -> Result<(), AuthError> {
         let (key, token) = (caller.credential_id.as_deref(), caller.token_id.as_deref());
         let why = self.reason(|kind| revocable_names(kind, key, token, &caller.user, &caller.source), caller.issued);
+        // A key's record has its end as an expiry. This is for one that is known only elsewhere, as to the upstream.
+        let end =
+            key.and_then(|id| self.overlap_ends.get(id)).filter(|end| caller.expires.is_none_or(|own| own > **end));
+        let why = why.or_else(|| end.filter(|end| **end <= Timestamp::now()).map(|_| "the key has been replaced"));
         why.map_or(Ok(()), |why| Err(AuthError::Rejected(why, format!("it is a credential of `{}`", caller.user))))
     }
 
@@ -69,7 +77,7 @@ impl Revocations {
         I: Iterator<Item = Cow<'a, str>>,
     {
         [Revoked::Key, Revoked::Token, Revoked::User].into_iter().find_map(|kind| {
-            let revoked = self.0.get(&kind)?;
+            let revoked = self.names.get(&kind)?;
             names(kind).find_map(|name| match (kind, revoked.get(&*kind.fold(&name))?, issued) {
                 (Revoked::Key, ..) => Some("the key is revoked"),
                 (Revoked::Token, ..) => Some("the credential is revoked"),

@@ -6,7 +6,7 @@ use http_body_util::BodyExt;
 use jiff::{SignedDuration, Timestamp};
 use serde_json::{Value, json};
 
-use crate::support::{Lab, Mock, Project, RUNTIME, Run, data, eventually, streamed};
+use crate::support::{Gateway, Lab, Mock, Project, RUNTIME, Run, data, eventually, streamed};
 
 const API: &str = "roles.reader = { everyone = true, grant = 'read' }
 roles.writer.grant = 'write'
@@ -227,4 +227,66 @@ pub fn assert_one_of_several_wins(labs: [&Lab; 3], old: &str) {
 fn of_several_rotations_at_once_one_wins() {
     let lab = lab();
     assert_one_of_several_wins([&lab; 3], &lab.key("--user ci"));
+}
+
+#[test]
+fn the_end_of_an_overlap_outlasts_an_older_key_file() {
+    let mut lab = lab();
+    let [short, long, other] = [(); 3].map(|()| lab.key("--user ci"));
+    let backup = lab.project.read("keys.toml");
+    let (_, answer) = rotate(&lab, &format!("{long} --overlap 1d"));
+    rotate(&lab, &format!("{short} --overlap 1s"));
+    ends(&lab, &short);
+
+    drop(lab.gateway.process);
+    lab.gateway.project.write("keys.toml", backup).assert_error(&["has lost a revocation"]);
+    run(&lab.gateway.project, "key reset").ok();
+    lab.gateway = Gateway::start(lab.gateway.project);
+    assert_eq!([&short, &long, &other].map(|key| reads(&lab, key)), [401, 200, 200]);
+    assert_eq!(listed(&lab.project, &answer["replaces"]["key"])["expires"], answer["replaces"]["ends"]);
+    fails(&lab.project, &format!("key rotate {short}"), "is or was revoked");
+
+    // Nor does the end that is stored stand in for a revocation.
+    let backup = lab.project.read("keys.toml");
+    run(&lab.project, &format!("key revoke {long} --keep-made")).ok();
+    ends(&lab, &long);
+    lab.project.write("keys.toml", backup).assert_error(&["has lost a revocation"]);
+}
+
+#[test]
+fn a_running_gateway_takes_no_replaced_key_back_from_an_older_key_file() {
+    let lab = lab();
+    let [old, other] = [(); 2].map(|()| lab.key("--user ci"));
+    let backup = lab.project.read("keys.toml");
+    let (new, _) = rotate(&lab, &format!("{old} --overlap 1s"));
+    ends(&lab, &old);
+    lab.project.write("keys.toml", backup);
+    ends(&lab, &new);
+    assert_eq!([&old, &other].map(|key| reads(&lab, key)), [401, 200]);
+}
+
+#[test]
+fn a_revocation_names_the_keys_that_rotations_leave_working() {
+    let lab = lab();
+    let revoke = |key: &str| {
+        let done = run(&lab.project, &format!("key revoke {key}"));
+        assert_eq!(done.code, 0, "{done:?}");
+        done.err
+    };
+    let id = |value: &Value| value.as_str().unwrap().to_owned();
+    let old = lab.key("--user ci");
+    let (new, answer) = rotate(&lab, &format!("{old} --overlap 30d"));
+    let words = format!("{}, which it has replaced, goes on working until", id(&answer["replaces"]["key"]));
+    assert!(revoke(&new).contains(&words));
+    assert_eq!((reads(&lab, &old), revoke(&old), revoke(&new)), (200, String::new(), String::new()));
+
+    let old = lab.key("--user ci");
+    let child = make_with(&lab, &old);
+    let (new, answer) = rotate(&lab, &old);
+    [&child, &new].into_iter().for_each(|maker| _ = make_with(&lab, maker));
+    let (said, live) = (revoke(&old), run(&lab.project, "key list --json").json());
+    let has_passed =
+        |key: &Value| said.contains(&format!("{} of ci has passed to the key {}", id(&key["id"]), id(&answer["id"])));
+    assert_eq!(Vec::from_iter(live.as_array().unwrap().iter().map(has_passed)), [true, false, true, false], "{said}");
+    assert_eq!(revoke(&new), "");
 }

@@ -7,7 +7,9 @@ use super::{Author, Error, file_key_store};
 use crate::config::Config;
 use crate::engine::caller::UPSTREAM;
 use crate::identity::KEY_PREFIX;
-use crate::identity::store::{KeyHash, KeyRecord, KeyStore, LogEntry, REPAIR_TIME, Revocation, Revoked, is_ephemeral};
+use crate::identity::store::{
+    KeyHash, KeyRecord, KeyStore, LogEntry, REPAIR_TIME, Replaced, Revocation, Revoked, is_ephemeral,
+};
 use crate::source::Report;
 
 /// An imported key is stored under a fast hash too, so it must be too long to guess.
@@ -68,7 +70,7 @@ pub(crate) fn revoke_key(
         None => KeyRecord::new(text, String::new()).id,
     };
     let revocation = Revocation { keep_made, ..Revocation::new(Revoked::Key, &id) };
-    let covers_it = |other: &Revocation| other.kind == Revoked::Key && other.name == id && other.keep_made <= keep_made;
+    let covers_it = |other: &Revocation| other.revokes_key() && other.name == id && other.keep_made <= keep_made;
     if config.cluster.is_none() && file_key_store(config).is_ok_and(|all| all.revocations.iter().any(covers_it)) {
         return Ok((id, key, RevocationOutcome::default()));
     }
@@ -77,6 +79,13 @@ pub(crate) fn revoke_key(
         withdrawal.warnings.push("no such key can be found at present; it is refused if it comes back".into());
     }
     Ok((id, key, withdrawal))
+}
+
+/// Stores the end of a key's overlap wherever its revocation would be. The rotation is recorded already.
+pub(super) fn store_overlap_end(config: &Config, old: &Replaced) -> Result<(), Error> {
+    let mut done = RevocationOutcome::default();
+    done.store(config, &[old.into()])?;
+    done.unfinished.map_or(Ok(()), |fault| Err(Error::Failed(fault)))
 }
 
 /// Revokes one of the upstream's own keys by its value, since the gateway has no list of them. Returns its id.

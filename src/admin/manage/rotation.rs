@@ -1,13 +1,17 @@
 //! Replaces a key with a new one that has the same rights.
 
+use std::iter::successors;
 use std::time::Duration;
 
+use foldhash::HashSet;
+use indexmap::IndexMap;
 use jiff::{SignedDuration, Timestamp};
 use serde::Deserialize;
 use serde_json::json;
 
 use super::keys::{MAX_EARLIER_MAKERS, bind_to_author, check_repeat, key_expiry, store_keys, warnings};
-use super::{Author, Error, key_store, revoke_key};
+use super::revocations::store_overlap_end;
+use super::{Author, Error, ListedKey, key_store, revoke_key};
 use crate::config::Config;
 use crate::engine::caller::{KEYS, Maker};
 use crate::identity::Keys;
@@ -59,6 +63,9 @@ pub(crate) fn rotate_key(
         check_replaceable(old, known)?;
         let (mut record, replaced) = successor(old, blank, overlap, expires)?;
         let note = bind_to_author(config, &mut record, author)?;
+        if expires.is_none() && note.is_some() {
+            check_lasts_as_long(&record, old)?;
+        }
         inherit_makers(&mut record, old, known, author);
         let rotated = planned.insert(Rotated::new(config, record.clone(), replaced, known));
         rotated.warnings.extend(note);
@@ -71,21 +78,53 @@ pub(crate) fn rotate_key(
         rotated.withdraw_unless_first(config, author)?;
     }
     // A revocation outlasts a key file that is restored from a backup, and the rotation would not.
-    if overlap.is_zero()
-        && let Err(error) = revoke_key(config, &rotated.old.key, true, author)
-    {
-        rotated.warnings.push(format!("the old key has ended, but revoking it as well failed: {error}"));
-    }
+    let stored = match overlap.is_zero() {
+        true => revoke_key(config, &rotated.old.key, true, author).map(drop),
+        false => store_overlap_end(config, &rotated.old),
+    };
+    rotated.warnings.extend(stored.err().map(|error| {
+        format!("the old key is replaced, but an older key file could bring it back, so revoke it as well: {error}")
+    }));
     Ok(rotated)
 }
 
-/// Whoever revokes a key that has leaked must learn that a rotation has put another in its place.
-pub(crate) fn working_successor(config: &Config, id: &str) -> Option<String> {
-    let keys = key_store(config).ok()?.keys;
-    let rotations = Rotations::of(&keys);
-    let heir = Rotations::heir(&[&rotations], id, i64::MIN)?;
-    let works = keys.iter().any(|key| key.id == heir && key.works_at(Timestamp::now()));
-    works.then(|| format!("the key {heir} has replaced it and goes on working, as do the keys that passed to that one"))
+/// Whoever revokes a key that has leaked must learn what rotations have left working: its successors, the keys that passed
+/// to them, and the keys that it has replaced.
+pub(crate) fn working_successor(config: &Config, id: &str) -> Vec<String> {
+    let Ok(known) = key_store(config) else { return Vec::new() };
+    let rotations = Rotations::of(&known.keys);
+    let find = |id: &str| known.keys.iter().find(|key| key.id == id);
+    let next = |id: &str| find(&rotations.successor(id)?.id);
+    let previous = |id: &str| find(&find(id)?.replaces.as_ref()?.key);
+    // A file that was edited may hold a cycle.
+    let later = Vec::from_iter(successors(next(id), |key| next(&key.id)).take(rotations.len()));
+    let earlier = successors(previous(id), |key| previous(&key.id)).take(rotations.len());
+
+    let mut said = IndexMap::new();
+    for key in &later {
+        said.insert(key.id.clone(), format!("the key {} has replaced it and goes on working", key.id));
+    }
+    for key in earlier {
+        let words = format!("the key {}, which it has replaced, goes on working until {}", key.id, key.end());
+        said.insert(key.id.clone(), words);
+    }
+    if let Some((first, heir)) = later.first().zip(later.last()) {
+        let made = known.made_by(&Revocation::new(Revoked::Key, &heir.id));
+        // The rest of them were made with a successor, or with keys that one made.
+        let older = made.iter().filter(|key| key.created_second() < first.created_second());
+        let older = HashSet::from_iter(older.map(|key| &key.id));
+        let has_passed = |key: &&&KeyRecord| {
+            key.makers().filter_map(|maker| maker.key.as_ref()).chain([&key.id]).any(|id| older.contains(id))
+        };
+        for KeyRecord { id, user, .. } in made.iter().filter(has_passed) {
+            let words = || format!("the key {id} of {user} has passed to the key {} and goes on working", heir.id);
+            said.entry(id.clone()).or_insert_with(words);
+        }
+    }
+    if said.is_empty() {
+        return Vec::new();
+    }
+    ListedKey::all(known).filter(ListedKey::is_live).filter_map(|key| said.swap_remove(&key.record.id)).collect()
 }
 
 fn overlap(text: &str) -> Result<Duration, Error> {
@@ -103,13 +142,26 @@ fn check_replaceable(old: &KeyRecord, known: &KeyStore) -> Result<(), Error> {
     if let Some(next) = Rotations::of(&known.keys).successor(&old.id) {
         return Err(replaced_already(&old.id, &next.id));
     }
-    match old.revoked.is_some() || Keys::revocations_of(known).check_revocations(&old.clone().into()).is_err() {
+    let was_replaced = known.overlap_ends().contains_key(&old.id);
+    match was_replaced
+        || old.revoked.is_some()
+        || Keys::revocations_of(known).check_revocations(&old.clone().into()).is_err()
+    {
         true => Err(Error::Locked(format!(
             "the key {} cannot be rotated, because it, its user or its maker is or was revoked; make a new key",
             old.id
         ))),
         false => Ok(()),
     }
+}
+
+/// The end of its author's key must not become that of a service's key unasked.
+fn check_lasts_as_long(new: &KeyRecord, old: &KeyRecord) -> Result<(), Error> {
+    let Some(end) = new.expires.filter(|end| old.expires.is_none_or(|old| old > *end)) else { return Ok(()) };
+    Err(Error::BadRequest(format!(
+        "`--expires`: the new key would expire at {end}, when yours does, and the old one lasts longer; give an expiry to \
+         accept that, sign in through your provider or with a key that does not expire, or use `scopegate key rotate`"
+    )))
 }
 
 fn replaced_already(old: &str, new: &str) -> Error {

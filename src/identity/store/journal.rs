@@ -139,9 +139,10 @@ impl Journal {
     }
 }
 
-/// A key's revocation is never lifted, so its time does not matter.
+/// A key's revocation is never lifted, so it does not matter when it was made, only when the key ends.
 fn id(one: &Revocation) -> Id {
-    (one.kind, one.name.clone(), (one.kind != Revoked::Key).then_some(one.at), one.is_lift(), one.keep_made)
+    let time = if one.kind == Revoked::Key { one.ends } else { Some(one.at) };
+    (one.kind, one.name.clone(), time, one.is_lift(), one.keep_made)
 }
 
 fn lines<'a>(entries: impl Iterator<Item = &'a Entry>) -> serde_json::Result<String> {

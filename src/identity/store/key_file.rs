@@ -99,7 +99,8 @@ impl Revocation {
         let kind = table.require("kind", report).and_then(|item| item.choice(&Revoked::NAMES, report));
         let name = table.require("name", report).and_then(|item| item.string(report));
         let at = table.require("at", report).and_then(|item| item.parsed(report, str::parse));
-        let [lifted, until] = [("lifted", Revoked::User), ("until", Revoked::Token)].map(|(key, only)| {
+        let times = [("lifted", Revoked::User), ("until", Revoked::Token), ("ends", Revoked::Key)];
+        let [lifted, until, ends] = times.map(|(key, only)| {
             let item = table.get(key)?;
             if kind.is_some_and(|kind| kind != only) {
                 report.error(&item.place(), format!("only the revocation of a {} has `{key}`", only.as_str()));
@@ -108,7 +109,7 @@ impl Revocation {
         });
         let keep_made = table.flag("keep_made", report) == Some(true);
         table.finish(report);
-        Some(Self { kind: kind?, name: name?.value, at: at?.value, lifted, until, keep_made })
+        Some(Self { kind: kind?, name: name?.value, at: at?.value, lifted, until, keep_made, ends })
     }
 }
 
@@ -168,7 +169,7 @@ pub(super) fn parse(source: &Arc<Source>, report: &mut Report) -> KeyStore {
                 .also(earlier, "first listed here");
         }
     }
-    let listed = revocations.iter().filter(|one| one.kind == Revoked::Key);
+    let listed = revocations.iter().filter(|one| one.revokes_key());
     let listed: HashSet<_> = listed.map(|one| one.name.clone()).collect();
     let marked = keys.iter().filter(|key| !listed.contains(&key.id));
     revocations.extend(
@@ -233,7 +234,7 @@ impl KeyEdit {
     pub(super) fn revoke(&mut self, revocation: &Revocation) {
         self.journal.add(revocation.clone(), true);
         let mut is_marked = false;
-        if revocation.kind == Revoked::Key {
+        if revocation.revokes_key() {
             self.change_key(&revocation.name, |table| {
                 is_marked = !table.contains_key("revoked");
                 table.entry("revoked").or_insert(value(this_second().to_string()));

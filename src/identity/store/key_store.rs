@@ -71,6 +71,9 @@ pub(crate) struct Revocation {
     /// The keys that were made with the revoked credential stay valid.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) keep_made: bool,
+    /// Of a key that was rotated: it works until then. A release that does not know this field refuses the whole entry.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) ends: Option<Timestamp>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -99,7 +102,7 @@ impl KeyStore {
     /// Both in one, with each revoked key marked as such, and each rotation applied.
     pub(crate) fn joined(mut self, other: Self) -> Self {
         self.revocations.extend(other.revocations);
-        let of_keys = self.revocations.iter().filter(|revocation| revocation.kind == Revoked::Key);
+        let of_keys = self.revocations.iter().filter(|revocation| revocation.revokes_key());
         let mut revoked: foldhash::HashMap<_, _> = of_keys.map(|key| (key.name.clone(), key.at)).collect();
         self.keys.extend(other.keys);
         revoked.extend(self.keys.iter().filter_map(|key| Some((key.id.clone(), key.revoked?))));
@@ -114,7 +117,16 @@ impl KeyStore {
 
 impl Revocation {
     pub(crate) fn new(kind: Revoked, name: &str) -> Self {
-        Self { kind, name: name.into(), at: Timestamp::now(), lifted: None, until: None, keep_made: false }
+        Self { kind, name: name.into(), at: Timestamp::now(), lifted: None, until: None, keep_made: false, ends: None }
+    }
+
+    /// Whether it revokes a key at once, and not at the end of an overlap.
+    pub(crate) fn revokes_key(&self) -> bool {
+        self.kind == Revoked::Key && self.ends.is_none()
+    }
+
+    pub(crate) fn overlap_ends(&self) -> Option<Timestamp> {
+        self.ends.filter(|_| self.kind == Revoked::Key)
     }
 
     pub(crate) fn is_lift(&self) -> bool {

@@ -1,11 +1,11 @@
 //! A rotation is stored as one thing: the new key, which names the one that it replaces. All else follows from that,
-//! so no crash leaves half of it.
+//! so no crash leaves half of it. The old key's end is then stored as a revocation too, which outlasts the new key's record.
 
 use foldhash::HashMap;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{KeyRecord, KeyStore};
+use super::{KeyRecord, KeyStore, Revocation, Revoked};
 
 /// The key that another replaces.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -27,6 +27,12 @@ pub(crate) struct Successor {
     created: i64,
     /// When the old key ends.
     pub(crate) overlap_ends: Timestamp,
+}
+
+impl From<&Replaced> for Revocation {
+    fn from(old: &Replaced) -> Self {
+        Self { keep_made: true, ends: Some(old.ends), ..Self::new(Revoked::Key, &old.key) }
+    }
 }
 
 impl Rotations {
@@ -67,10 +73,20 @@ impl Successor {
 }
 
 impl KeyStore {
+    /// The ends of overlaps that are stored as revocations, by the id of the old key. Of several, the earliest counts.
+    pub(crate) fn overlap_ends(&self) -> HashMap<String, Timestamp> {
+        let mut all = HashMap::default();
+        for (id, end) in self.revocations.iter().filter_map(|one| Some((&one.name, one.overlap_ends()?))) {
+            all.entry(id.clone()).and_modify(|other| *other = end.min(*other)).or_insert(end);
+        }
+        all
+    }
+
     /// Gives each replaced key its end, and the keys that it made their new maker.
     pub(super) fn apply_rotations(&mut self) {
-        let rotations = Rotations::of(&self.keys);
+        let (rotations, ends) = (Rotations::of(&self.keys), self.overlap_ends());
         for key in &mut self.keys {
+            key.expires = key.expires.into_iter().chain(ends.get(&key.id).copied()).min();
             key.expires = rotations.successor(&key.id).map(|next| next.shorten(key.expires)).or(key.expires);
             let made = key.created_second();
             let makers = key.earlier_makers.iter_mut().chain(key.made_by.as_deref_mut());

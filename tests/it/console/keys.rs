@@ -246,3 +246,20 @@ fn a_form_that_is_sent_again_makes_one_key_even_after_a_restart() {
     assert_eq!((console.keys("").len(), console.read_with(&key)), (1, 200));
     assert_ne!(key_on(&send(&console, "two")), key);
 }
+
+#[test]
+fn a_key_that_expires_shortens_anothers_life_only_when_asked() {
+    let console = Console::new("");
+    let (admin, own) = (console.key("--user root --expires 30d"), console.newest_key());
+    for flags in ["", " --expires 90d"] {
+        let (old, id) = (console.key(&format!("--user bot --role reader{flags}")), console.newest_key());
+        let line = format!("POST /keys/{id}/rotate");
+        expect(&console.api(&admin, &line).send(), 400, "the old one lasts longer");
+        let page = form(console.admin(&line).bearer(&admin), &[("expires", "")]).send();
+        assert!(page.status == 400 && field(&page, "expires").contains("aria-invalid"), "{page:?}");
+        assert_eq!((console.read_with(&old), &console.newest_key()), (200, &id));
+        let new = key_in(console.rotate(&admin, &id, json!({ "expires": "7d" })));
+        assert_eq!([&old, &new].map(|key| console.read_with(key)), [401, 200]);
+    }
+    key_in(console.rotate(&admin, &own, json!({})));
+}

@@ -31,6 +31,8 @@ fn a_key_of_the_file_ends_on_every_replica_and_what_it_made_passes_on() {
 
     let (new, _) = rotate(one, &format!("{old} --overlap 2s"));
     all_come_to(all, &old, 401);
+    // Without `[cluster]`, the key has ended all the same.
+    assert!(run(one, "key list --config alone.toml").contains(" expired "));
     run(two, &format!("key revoke {old}"));
     all_come_to(all, &new, 200);
     assert_eq!([one, two].map(|replica| reads(replica, &made)), [200; 2]);
