@@ -202,6 +202,8 @@ fn put_caller(fields: &mut Fields, caller: &Caller, api: &Api) {
     );
     fields.flag("groups_unknown", caller.unknown.groups.is_some());
     fields.flag("rights_unknown", caller.unknown.roles.is_some());
+    fields.flag("groups_missing", caller.unknown.groups == Some(Gap::Missing));
+    fields.flag("roles_missing", caller.unknown.roles == Some(Gap::Missing));
     fields.flag("scopes_unknown", caller.unknown.scopes);
     fields.flag("workload", caller.is_workload);
     fields.flag("email_unverified", caller.email_unverified);

@@ -20,6 +20,9 @@ pub(crate) struct Identity {
     pub(crate) groups: Option<Vec<String>>,
     pub(crate) groups_unknown: bool,
     pub(crate) rights_unknown: bool,
+    /// They are unknown because the token lacks the claim, and not because it is unreadable.
+    pub(crate) groups_missing: bool,
+    pub(crate) roles_missing: bool,
     pub(crate) email_unverified: bool,
     pub(crate) email_unknown: bool,
     pub(crate) scopes_unknown: bool,
@@ -75,8 +78,8 @@ impl Identity {
             roles,
             scopes: self.scopes,
             unknown: Unknown {
-                groups: gap(self.groups_unknown),
-                roles: gap(self.rights_unknown),
+                groups: self.groups_missing.then_some(Gap::Missing).or(gap(self.groups_unknown)),
+                roles: self.roles_missing.then_some(Gap::Missing).or(gap(self.rights_unknown)),
                 email: gap(self.email_unknown),
                 scopes: self.scopes_unknown,
                 absent_claims: false,

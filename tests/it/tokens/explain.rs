@@ -137,3 +137,19 @@ fn it_prints_what_the_manual_shows() {
     let printed = explain(&project, &signer.token(claims), &[]).out;
     assert!(fits(shown, &printed), "{printed}");
 }
+
+#[test]
+fn a_record_is_explained_with_the_cause_that_was_recorded() {
+    let lab = lab_with("claims.roles = 'roles'", &format!("{POLICY}roles.own = {{ users = 'jdoe', grant = 'write' }}"));
+    for (claims, cause) in [
+        (json!({ "roles": [] }), "the token has no claim for its groups"),
+        (json!({ "roles": [], "groups": { "a": 1 } }), "group overage"),
+        (json!({ "groups": [] }), "the token has no claim for its roles"),
+        (json!({ "groups": [], "roles": { "a": 1 } }), "the token's roles are unreadable"),
+    ] {
+        let record = lab.record_of(&lab.call("POST /alerts").bearer(&lab.signer.token(claims)).send());
+        let said = lab.project.run(&["explain", record["id"].as_str().unwrap()]).out;
+        let (then, now) = said.split_once("Under the current policy").unwrap_or_else(|| panic!("{said}"));
+        assert!(then.contains(cause) && now.contains(cause), "{cause}: {said}");
+    }
+}
