@@ -4,6 +4,8 @@ use std::env;
 use std::path::Path;
 use std::process::Command;
 
+use serde_json::json;
+
 use crate::docs::{Page, examples, fits};
 use crate::support::real::{free_port, program};
 use crate::support::{Call, Process, Project, Run, eventually};
@@ -48,7 +50,17 @@ fn the_tutorial_keeps_two_teams_apart() {
         assert!(reply.status == 200 && reply.body.contains(shown), "{line}: {}", reply.body);
         assert_eq!(call(console, line, "alice").status, 403);
     }
-    assert_eq!(call(gateway, "GET /api/v1/query?query=up", "ada").status, 403);
+    for (line, body) in [
+        (
+            "PUT /api/v1/apis/prometheus/roles/team-c",
+            json!({ "parent": "viewer", "groups": "c", "restrict": "team=c" }),
+        ),
+        ("POST /api/v1/apis/prometheus/roles/team-a/assign", json!({ "users": "carol" })),
+    ] {
+        let send = |user| Call::new(console, line).bearer(reader.variable(user)).json(&body).send();
+        let [refused, done] = ["alice", "ada"].map(send);
+        assert!(refused.status == 403 && done.status < 300, "{line}: {done:?}");
+    }
 }
 
 impl Reader {

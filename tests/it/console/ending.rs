@@ -110,6 +110,13 @@ fn a_key_that_expires_gives_nothing_past_its_expiry() {
     let console = Console::new("");
     let key = key_in(console.make_key(&console.token("root"), json!({ "user": "root", "expires": SOONER })));
     expect(&console.assign(&key, "reader", "jdoe"), 403, "the key that you signed in with");
+    let create =
+        |key| console.api(key, "PUT /apis/a/roles/new").json(&json!({ "users": "ann", "grant": "read" })).send();
+    for refused in [console.assign(&key, "reader", "jdoe"), create(&key)] {
+        expect(&refused, 403, "with a key that does not expire, or use the command line");
+    }
+    let lasting = console.key("--user root");
+    assert!([create(&lasting), console.assign(&lasting, "reader", "bob")].iter().all(|reply| reply.status < 300));
     expect(&console.patch(&key, "reader", json!({ "grant": ["read", "write"] })), 403, OUTLASTS);
     expect(&post(&console, &key, "scopegate/roles/scopegate-admin/assign", json!({ "users": "jdoe" })), 403, OUTLASTS);
     expect(&post(&console, &key, "a/roles/reader/assign", json!({ "users": "jdoe", "for": "4h" })), 200, "gain");

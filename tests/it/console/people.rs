@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 
 use super::pages::field;
 use super::{Console, encode, expect, form, key_in};
+use crate::ending::{LATER, SOONER};
 use crate::support::{Reply, Signer, eventually, now};
 
 const ROLES: &str = "
@@ -366,4 +367,41 @@ fn a_lift_counts_what_a_token_can_list_or_ask_for() {
         let root = console.signer.token(json!({ "sub": "root", "groups": [], "roles": [] }));
         expect(&console.api(&root, "POST /users/jdoe/lift").send(), 200, "");
     }
+}
+
+/// `temp` holds everything at the API for good, and is the console's only other administrator, for a time.
+fn with_temporary_administrator(roles: &str) -> Console {
+    let console = Console::new(&format!("roles.staff = {{ users = 'temp', grant = '*' }}\n{roles}"));
+    console.edit("groups = ['editors']", &format!("holders = [{{ users = 'temp', until = '{SOONER}' }}]"));
+    console
+}
+
+#[test]
+fn an_administrator_for_a_time_brings_back_and_assigns_no_role_for_longer() {
+    let console = with_temporary_administrator(&format!(
+        "roles.lasting = {{ users = 'bob', grant = 'read' }}
+         roles.banned = {{ users = 'nobody', refuse = 'write' }}
+         roles.cover = {{ grant = 'read', holders = [{{ users = 'ann', until = '{SOONER}' }}] }}"
+    ));
+    let reads = |name| console.reads(&console.signer.token(json!({ "sub": name, "iat": now() })));
+    ["bob", "ann"].into_iter().for_each(|name| expect(&console.post("temp", &format!("{name}/revoke")), 200, ""));
+    expect(&console.post("temp", "bob/lift"), 403, &format!("from {SOONER}, you do not hold `scopegate:users:write`"));
+    expect(&console.post("temp", "ann/lift"), 200, "");
+    expect(&console.assign(&console.token("temp"), "reader", "jdoe"), 403, "ask someone whose access lasts");
+    assert_eq!(["bob", "ann", "jdoe"].map(reads), [401, 200, 403]);
+    expect(&console.post("root", "bob/lift"), 200, "");
+    assert_eq!(reads("bob"), 200);
+}
+
+#[test]
+fn shutting_out_the_last_lasting_administrator_must_be_confirmed() {
+    let console = with_temporary_administrator("");
+    expect(&console.post("temp", "root/revoke"), 409, &format!("from {SOONER}, no other administrator"));
+    assert_eq!(console.post("root", "temp/revoke?dry_run=true").json()["lockouts"], json!([]));
+    console.key(&format!("--user spare --api scopegate --role scopegate-admin --expires {LATER}"));
+    expect(&console.post("temp", "root/revoke"), 409, &format!("from {LATER}, no other administrator"));
+    assert_eq!(console.reads(&console.token("root")), 200);
+    console.key("--user spare --api scopegate --role scopegate-admin");
+    expect(&console.post("temp", "root/revoke"), 200, "");
+    assert_eq!(console.reads(&console.token("root")), 401);
 }

@@ -25,7 +25,7 @@ impl RoleChange<'_> {
         grantor: &Grantor,
         widens: impl FnOnce() -> bool,
     ) -> Result<(), String> {
-        let (Self { old, new, name, .. }, now) = (*self, Timestamp::now());
+        let Self { old, new, name, .. } = *self;
         let [before, after] = [old, new].map(|api| self.ends(api));
         let outlasts = |ours: &HashMap<String, Timestamp>, theirs: &HashMap<String, Timestamp>| {
             let longer = ours.iter().filter(|(whom, end)| theirs.get(*whom).is_none_or(|other| other < end));
@@ -35,28 +35,24 @@ impl RoleChange<'_> {
         let [was, is] = [old, new].map(|api| api.gate.policy.role(name));
         let takes_away = was.is_some() && (!self.only_assigns || shortens);
         let resource = format!("api:{}", old.gate.name);
-        let check = |time| {
-            check_role(old, new, name, takes_away, grantor, time)?;
-            grantor.check_console(config, Question::new("scopegate:roles:write", Some(&resource)), [now, time])
-        };
-        check(now)?;
-
-        let ends = config.admin.iter().chain([old]).flat_map(|api| api.gate.policy.ends_of(&grantor.caller, now));
-        let Some((end, cause)) = grantor.first_failure(ends, check) else {
+        let action = Question::new("scopegate:roles:write", Some(&resource));
+        let check = |time| check_role(old, new, name, takes_away, grantor, time);
+        let Some((end, cause)) = grantor.holds_until(config, action, None, check)? else {
             return Ok(());
         };
         let is_redefined =
             was.map(|role| role_to_toml(role).to_string()) != is.map(|role| role_to_toml(role).to_string());
         let remedy = if grants_more(was, is) {
-            "a role's definition has no end"
+            "a role's definition has no end, so"
         } else if given_until.is_some_and(|given| given > end) {
-            "give the role until then at the latest"
+            "give the role until then at the latest, or else"
         } else if (is_redefined || shortens) && widens() {
-            "this change would widen access with no end"
+            "this change would widen access with no end, so"
         } else {
             return Ok(());
         };
-        Err(format!("you cannot give what outlasts your own access: from {end}, {cause}; {remedy}"))
+        let ways_out = grantor.ways_out(end);
+        Err(format!("you cannot give what outlasts your own access: from {end}, {cause}; {remedy} {ways_out}"))
     }
 
     /// Until when each holder has the role.

@@ -12,17 +12,9 @@ use crate::identity::store::KeyRecord;
 
 /// The key must be within what the grantor holds now, and at each later time until it expires.
 pub(crate) fn check_key(config: &Config, key: &KeyRecord, grantor: &Grantor) -> Result<(), String> {
-    let (subject, now) = (Caller::from(key.clone()), Timestamp::now());
-    let check = |time| {
-        check_key_at(config, key, &subject, grantor, time)?;
-        grantor.check_console(config, Question::new("scopegate:keys:write", None), [now, time])
-    };
-    check(now)?;
-    let ends = config
-        .all_apis()
-        .flat_map(|api| [&grantor.caller, &subject].map(|caller| api.gate.policy.ends_of(caller, now)))
-        .flatten();
-    match grantor.first_failure(ends, check) {
+    let subject = Caller::from(key.clone());
+    let check = |time| check_key_at(config, key, &subject, grantor, time);
+    match grantor.holds_until(config, Question::new("scopegate:keys:write", None), Some(&subject), check)? {
         Some((end, cause)) if key.expires.is_none_or(|expires| expires > end) => Err(format!(
             "you cannot give what outlasts your own access: from {end}, {cause}; let the key expire by then"
         )),

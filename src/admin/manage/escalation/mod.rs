@@ -79,22 +79,40 @@ impl Grantor {
         Ok(GrantorAccess { api, principal: api.gate.policy.principal_at(Some(&self.caller), time) })
     }
 
-    /// What lasts must not outlast the grantor's right to hand it out either.
-    fn check_console(&self, config: &Config, question: Question, [now, later]: [Timestamp; 2]) -> Result<(), String> {
-        let Some(console) = &config.admin else { return Ok(()) };
-        let holds = |time| console.gate.policy.principal_at(Some(&self.caller), time).ask(question).is_ok();
-        if holds(now) && !holds(later) { Err(format!("you do not hold `{}`", question.permission)) } else { Ok(()) }
+    /// Every way to hand something out goes through this. It fails if `check` does now. Otherwise it gives the first later
+    /// time, with its cause, at which `check` fails or the console no longer allows the `action`.
+    ///
+    /// The outcome changes only when the grantor's key expires, or an assignment of theirs or of the `receiver` ends.
+    fn holds_until(
+        &self,
+        config: &Config,
+        action: Question,
+        receiver: Option<&Caller>,
+        check: impl Fn(Timestamp) -> Result<(), String>,
+    ) -> Result<Option<(Timestamp, String)>, String> {
+        let now = Timestamp::now();
+        check(now)?;
+        let may_act = |time| {
+            let own = config.admin.as_ref().map(|console| console.gate.policy.principal_at(Some(&self.caller), time));
+            own.is_some_and(|own| own.ask(action).is_ok())
+        };
+        let lack = |time| {
+            let is_lost = || may_act(now) && !may_act(time);
+            check(time).err().or_else(|| is_lost().then(|| format!("you do not hold `{}`", action.permission)))
+        };
+        let mut times = BTreeSet::from_iter(self.caller.expires);
+        for caller in receiver.into_iter().chain([&self.caller]) {
+            times.extend(config.all_apis().flat_map(|api| api.gate.policy.ends_of(caller, now)));
+        }
+        Ok(times.into_iter().find_map(|time| Some((time, lack(time)?))))
     }
 
-    /// The first later time at which a check fails, with its cause. A grantor's rights change only when their key
-    /// expires, and at these `ends` of assignments.
-    fn first_failure(
-        &self,
-        ends: impl Iterator<Item = Timestamp>,
-        check: impl Fn(Timestamp) -> Result<(), String>,
-    ) -> Option<(Timestamp, String)> {
-        let times = BTreeSet::from_iter(ends.chain(self.caller.expires));
-        times.into_iter().find_map(|time| Some((time, check(time).err()?)))
+    /// What is left to do for a grantor who is refused because their access ends at this time.
+    fn ways_out(&self, end: Timestamp) -> &'static str {
+        match self.caller.expires == Some(end) {
+            true => "sign in through your provider or with a key that does not expire, or use the command line",
+            false => "ask someone whose access lasts, or use the command line",
+        }
     }
 }
 

@@ -7,18 +7,23 @@ use jiff::Timestamp;
 use super::Grantor;
 use super::right::check_every_permission;
 use super::role::check_role;
-use crate::config::Api;
+use crate::config::{Api, Config};
 use crate::engine::caller::{CERTIFICATES, KEYS, UPSTREAM};
-use crate::engine::policy::{Assignment, Subject};
+use crate::engine::policy::{Assignment, Question, Subject};
 use crate::engine::route::Access;
 
 /// `named` are the user's assignments by name at this API, and `sources` those of its sources that they may come from.
-pub(crate) fn check_lift(api: &Api, named: &[&Assignment], sources: &[&str], grantor: &Grantor) -> Result<(), String> {
+pub(crate) fn check_lift(
+    config: &Config,
+    api: &Api,
+    named: &[&Assignment],
+    sources: &[&str],
+    grantor: &Grantor,
+) -> Result<(), String> {
     let now = Timestamp::now();
     let holds = |what: String, end: Timestamp, check: &dyn Fn(Timestamp) -> Result<(), String>| {
         let refusal = |cause| format!("at `{}`, a lift {what}, and {cause}", api.gate.name);
-        check(now).map_err(refusal)?;
-        match grantor.first_failure(api.gate.policy.ends_of(&grantor.caller, now), check) {
+        match grantor.holds_until(config, Question::new("scopegate:users:write", None), None, check).map_err(refusal)? {
             Some((from, cause)) if from < end => Err(refusal(format!("from {from}, {cause}"))),
             _ => Ok(()),
         }

@@ -11,12 +11,11 @@ use serde::Serialize;
 use super::names::{Account, Selector};
 use super::roles::named_accounts;
 use super::{HeldRole, People, Seen, Visible, namesakes, nearest};
+use crate::admin::manage::lockout::Administrators;
 use crate::admin::manage::revocations::readable_key_store;
 use crate::admin::manage::{Author, Error, ListedKey, RevocationOutcome, activity, escalation, key_store, revoke};
-use crate::admin::review::accepts_key;
-use crate::config::{ADMIN_API, Api, Config};
+use crate::config::Config;
 use crate::engine::caller::{Caller, KEYS};
-use crate::engine::policy::Question;
 use crate::identity::KEY_PREFIX;
 use crate::identity::store::{KeyRecord, Revocation, Revoked};
 use crate::source::trimmed;
@@ -84,7 +83,9 @@ pub(crate) fn revoke_user(
     // A store that has just failed to answer is not waited for again.
     let activity = is_complete.then(|| activity(config).ok()).flatten();
     let is_complete = activity.is_some();
-    let people = People::new(config, key_store, activity.unwrap_or_default(), visible);
+    let activity = activity.unwrap_or_default();
+    let administrators = config.admin.as_ref().map(|admin| Administrators::new(admin, &key_store, Some(&activity)));
+    let people = People::new(config, key_store, activity, visible);
 
     let (whom, is_made) = (Selector::revocation(name), |key: &KeyRecord| made.contains(&key.id));
     let mut impact = people.impact(&whom, &revocation, ListedKey::is_live, is_made);
@@ -109,10 +110,13 @@ pub(crate) fn revoke_user(
             impact.lockouts.push("they made the key that you are using: you are shut out at once".into());
         }
     }
-    if config.admin.as_ref().is_some_and(|admin| people.ends_last_admin(admin, &whom, is_made)) {
-        let warning =
-            "no other administrator of the console is known: it may take `scopegate revoke lift` to get one back";
-        impact.lockouts.push(warning.into());
+    let is_gone = |caller: &Caller| {
+        whom.includes(Account::of(caller)) || caller.credential_id.as_ref().is_some_and(|id| made.contains(id))
+    };
+    if let Some(when) = administrators.and_then(|all| all.first_loss(&all.clone().without(is_gone))) {
+        impact.lockouts.push(format!(
+            "{when}, no other administrator of the console is known: it may take `scopegate revoke lift` to get one back"
+        ));
     }
     drop(people);
     if asked.is_dry_run || !(asked.is_confirmed || impact.lockouts.is_empty()) {
@@ -157,7 +161,7 @@ pub(crate) fn lift_user(
             let sources = api.sources.accepted.iter().map(|source| source.as_str());
             let sources = Vec::from_iter(sources.filter(is_covered));
             let named = Vec::from_iter(named.map(|(assignment, _)| assignment));
-            escalation::check_lift(api, &named, &sources, caller).map_err(|cause| {
+            escalation::check_lift(config, api, &named, &sources, caller).map_err(|cause| {
                 Error::Escalation(format!("{cause}; ask someone who holds more, or use `scopegate revoke lift`"))
             })?;
         }
@@ -224,30 +228,6 @@ impl People<'_> {
             warnings: Vec::new(),
             lacking: visible.lacking(),
         }
-    }
-
-    /// Whether those who end include someone who can change the console's own roles or lift a revocation, and nobody
-    /// else is known to be able to. A group counts only through members who were seen.
-    fn ends_last_admin(&self, admin: &Api, whom: &Selector, is_made: impl Fn(&KeyRecord) -> bool) -> bool {
-        let named = named_accounts(admin).map(|(_, account)| account).filter(|account| account.source != KEYS);
-        let named = named.map(|one| Caller { source: one.source.into(), user: one.user.into(), ..Caller::default() });
-        let seen = self.sightings(|_| true).map(|one| one.caller);
-        let tokens = named.chain(seen).filter(|caller| admin.sources.find(&caller.source).is_some());
-        let keys = self.keys.iter().filter(|key| key.is_live() && accepts_key(admin, &key.record));
-        let keys = keys.map(|key| (Caller::from(key.record.clone()), is_made(&key.record)));
-
-        let own = format!("api:{ADMIN_API}");
-        let mut needs = [("scopegate:roles:write", Some(own.as_str())), ("scopegate:users:write", None)]
-            .map(|(permission, resource)| (Question::new(permission, resource), false, false));
-        for (caller, is_made) in tokens.map(|caller| (caller, false)).chain(keys) {
-            let (principal, account) = (admin.gate.policy.principal(Some(&caller)), Account::of(&caller));
-            for (question, is_lost, is_kept) in &mut needs {
-                if principal.ask(*question).is_ok() && !self.is_revoked(account) {
-                    *(if is_made || whom.includes(account) { is_lost } else { is_kept }) = true;
-                }
-            }
-        }
-        needs.iter().any(|(_, is_lost, is_kept)| *is_lost && !is_kept)
     }
 
     /// The names, other than this one, under which any of these people is revoked.
