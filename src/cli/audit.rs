@@ -28,7 +28,7 @@ pub(super) enum Audit {
 pub(super) struct SearchArgs {
     #[command(flatten)]
     records: Records,
-    /// The caller, the author of a change, or the owner of a credential that was refused
+    /// The caller, the author of a change, the owner of a refused credential, or a name that was tried at a login
     #[arg(long)]
     user: Vec<String>,
     /// The id of the key that a request came with, or that a change was about

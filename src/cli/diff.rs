@@ -24,10 +24,11 @@ pub(super) struct Diff {
     old: PathBuf,
     /// The config as it would be
     new: PathBuf,
-    /// Print Markdown, for a pull request
+    /// Print Markdown for a pull request, with the full lists folded
     #[arg(long, conflicts_with = "json")]
     markdown: bool,
-    /// Print only the summary
+    /// Print only the summary, with all of its lines; otherwise each part has ten at most. A line names up to ten
+    /// callers and two routes, and in JSON all of them
     #[arg(long)]
     summary: bool,
 }

@@ -31,7 +31,7 @@ pub(super) enum Key {
         /// Include revoked keys
         #[arg(long)]
         all: bool,
-        /// Only the keys of this user
+        /// Only the keys of this user, in any case
         #[arg(long, value_parser = clap::builder::NonEmptyStringValueParser::new())]
         user: Option<String>,
         /// Only the keys that are older than this, such as `90d`, and were not used in that time

@@ -68,7 +68,7 @@ fn commands_print_what_the_manual_shows() {
 
 #[test]
 fn the_sample_questions_are_answered() {
-    let page = Page::read(Path::new(ROOT).join("docs/commands.md"));
+    let page = Page::read(Path::new(ROOT).join("docs/reference/commands.md"));
     let lines = page.blocks.iter().filter(|(language, _)| language == "json").flat_map(|(_, text)| text.lines());
     let questions: Vec<Value> = lines.map(|line| serde_json::from_str(line).unwrap()).collect();
     let answers = Project::new(include_str!("../../config/alerta.toml")).ask(&questions);
@@ -95,6 +95,14 @@ fn links_lead_somewhere() {
 }
 
 #[test]
+fn the_pages_include_subfolders_and_the_changelog() {
+    let paths: Vec<_> = pages().map(|page| page.path).collect();
+    for page in ["README.md", "CHANGELOG.md", "docs/concepts.md", "docs/reference/config.md"] {
+        assert!(paths.contains(&Path::new(ROOT).join(page)), "{page}");
+    }
+}
+
+#[test]
 fn an_ellipsis_stands_for_anything_and_the_rest_must_be_there() {
     assert!(fits("a  b\n", "a b") && fits("a…c…", "abbc") && fits("…a", "aba"));
     assert!(!fits("a", "ab") && !fits("a…c", "abcd") && !fits("b…", "ab") && !fits("a…a", "a"));
@@ -109,30 +117,42 @@ impl Page {
         Self { path, blocks, prose: parts.into_iter().step_by(2).collect() }
     }
 
-    /// A product's page, such as `alerta-import.md`, has that product's sample files beside its config.
+    /// A product's page, such as `alerta.md`, has that product's sample files beside its config.
     fn project(&self, config: &str) -> Project {
-        let system = self.path.file_stem().unwrap().to_str().unwrap().split('-').next().unwrap();
+        let system = self.path.file_stem().unwrap().to_str().unwrap();
         let project = Project::new(config);
         if data(system).is_dir() { project.with_data(system) } else { project }
     }
 
     fn anchors(&self) -> impl Iterator<Item = String> {
-        self.prose.lines().filter(|line| line.starts_with('#')).map(|heading| {
-            let title = heading.trim_start_matches('#').trim().to_lowercase();
-            title.replace(' ', "-").replace(|c: char| !c.is_alphanumeric() && !"-_".contains(c), "")
-        })
+        self.prose.lines().filter(|line| line.starts_with('#')).map(anchor)
     }
 }
 
+pub fn anchor(heading: &str) -> String {
+    let title = heading.trim_start_matches('#').trim().to_lowercase();
+    title.replace(' ', "-").replace(|c: char| !c.is_alphanumeric() && !"-_".contains(c), "")
+}
+
+/// The Markdown files at the top, and all below `docs/`.
 pub fn pages() -> impl Iterator<Item = Page> {
-    listing("docs", "md").into_iter().chain([Path::new(ROOT).join("README.md")]).map(Page::read)
+    let (mut paths, mut folders) = (listing("", "md"), vec![Path::new(ROOT).join("docs")]);
+    while let Some(folder) = folders.pop() {
+        folders.extend(entries(&folder).filter(|path| path.is_dir()));
+        paths.extend(entries(&folder).filter(|path| path.extension().is_some_and(|other| other == "md")));
+    }
+    paths.into_iter().map(Page::read)
 }
 
 fn listing(folder: &str, extension: &str) -> Vec<PathBuf> {
-    let paths = fs::read_dir(Path::new(ROOT).join(folder)).unwrap().map(|entry| entry.unwrap().path());
+    let paths = entries(&Path::new(ROOT).join(folder));
     let paths: Vec<_> = paths.filter(|path| path.extension().is_some_and(|other| other == extension)).collect();
     assert!(!paths.is_empty());
     paths
+}
+
+fn entries(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {
+    fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path())
 }
 
 /// Each command after a `$ ` in a block, with the output that is shown for it.

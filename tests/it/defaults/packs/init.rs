@@ -78,9 +78,12 @@ fn so_do_the_samples() {
 #[test]
 fn so_do_the_examples_of_the_manual() {
     for page in pages() {
-        // Shadow mode draws a warning on purpose, and so does a pod's config outside the pod.
-        let warns =
-            |text: &str| text.contains("\"shadow\"") || (text.contains("[token_review") && !text.contains("url"));
+        // These draw a warning on purpose: shadow mode, an ended assignment, and a pod's config outside the pod.
+        let warns = |text: &str| {
+            text.contains("\"shadow\"")
+                || text.contains("until = \"2025-")
+                || (text.contains("[token_review") && !text.contains("url"))
+        };
         for (_, config) in page.blocks.iter().filter(|(language, text)| language == "toml" && !warns(text)) {
             let project = Project::new(config);
             project.write("roles.ini", "[ops]\nusers = ann\npermissions = module/monitoring");
