@@ -73,6 +73,7 @@ mod real_sync;
 mod real_tenants;
 mod real_victoriametrics;
 mod real_web_ui;
+mod reference;
 mod reload;
 mod remote_write;
 mod review;
