@@ -1,4 +1,4 @@
-//! How the cost of a decision, and of loading, grows with the policy. `docs/performance.md` has the figures.
+//! How the cost of a decision, and of loading, grows with the policy. `docs/operations/performance.md` has the figures.
 #![allow(clippy::unwrap_used)]
 
 use std::fmt::Write;
