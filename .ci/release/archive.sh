@@ -9,6 +9,8 @@ check_archive() {
         [ -s "$tree/share/$file" ] || fail "the archive lacks share/$file"
     done
 
+    ! grep --quiet --text --fixed-strings /registry/src/ "$tree/bin/scopegate" || fail "the binary names folders of this machine"
+
     dpkg-deb --extract "$files/scopegate_$version"-*.deb "$scratch/unpacked"
     cmp "$tree/bin/scopegate" "$scratch/unpacked/usr/bin/scopegate"
     container=$(podman create --network none "$image")

@@ -88,8 +88,8 @@ EOT
 
     # An upgrade restarts the service, unless the new version refuses the config.
     pid=$(main_pid) before=$(cat "$root$CONFIG")
-    echo 'unknown = true' >>"$root$CONFIG"
-    ! there systemctl reload scopegate 2>/dev/null || fail "a reload took a config that is not valid"
+    printf '[cluster]\nredis = { env = "NOT_SET" }\n' >>"$root$CONFIG"
+    ! there systemctl reload scopegate 2>/dev/null || fail "a reload took a config with which the gateway cannot start"
     there dpkg --install /package.deb >"$scratch/dpkg.log" 2>&1
     grep -q 'earlier version is still running' "$scratch/dpkg.log" || fail "the upgrade did not say that it restarts nothing"
     is "the process after an upgrade that refuses the config" "$pid" "$(main_pid)"

@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::output::{self, count};
 use super::{Global, Outcome};
-use crate::config::{Api, Config};
+use crate::config::{Api, Config, Purpose};
 use crate::source::Files;
 
 #[derive(Debug, clap::Args)]
@@ -17,6 +17,9 @@ pub(super) struct Check {
     /// Fail on warnings too
     #[arg(long)]
     strict: bool,
+    /// Fail on what only `serve` needs too, such as a secret that cannot be read here
+    #[arg(long)]
+    serve: bool,
     /// Also try each server that the config names, and say what is wrong with it
     ///
     /// It tries the upstreams, issuers, shared store, audit collector and trace endpoint at once, for 20 seconds at
@@ -29,7 +32,8 @@ pub(super) struct Check {
 
 impl Check {
     pub(super) fn run(self, global: &Global) -> Outcome {
-        let mut loaded = Config::check(&global.config, Files::default());
+        let purpose = if self.serve { Purpose::Serve } else { Purpose::Check };
+        let mut loaded = Config::check_for(purpose, &global.config, Files::default());
         loaded.draft.iter().for_each(|config| config.check_candidates(&mut loaded.report));
         let (config, report) = (loaded.valid(), &loaded.report);
         let (errors, warnings) = (report.errors().count(), report.warnings().count());

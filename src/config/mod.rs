@@ -50,6 +50,8 @@ pub(crate) use traces::Tracing;
 pub(crate) use typos::untidy_subject;
 
 use crate::audit::{Redactor, Settings};
+use crate::engine::caller::Caller;
+use crate::engine::policy::Question;
 use crate::identity::store::{ClusterSettings, Journal, LocalStore};
 use crate::identity::{Issuer, RemoteKeySets};
 use crate::source::toml::{Document, Table};
@@ -120,12 +122,26 @@ impl Config {
 
     /// Every error and warning of the config and the key file.
     pub(crate) fn check(path: &Path, files: Files) -> Loaded {
-        let mut loaded = Self::load_from(files, path, Purpose::Check, &RemoteKeySets::default());
+        Self::check_for(Purpose::Check, path, files)
+    }
+
+    pub(crate) fn check_for(purpose: Purpose, path: &Path, files: Files) -> Loaded {
+        let mut loaded = Self::load_from(files, path, purpose, &RemoteKeySets::default());
         if let Some(config) = &loaded.draft {
             let contents = config.local_store().read(&Journal::default(), &mut loaded.files, &mut loaded.report);
             lint::lint_keys(config, &contents.key_store.keys, &mut loaded.report);
         }
         loaded
+    }
+
+    /// Whether the caller holds a permission of `[admin]`, with no filter on it.
+    pub(crate) fn allows_in_console(&self, caller: Option<&Caller>, permission: &str, resource: Option<&str>) -> bool {
+        self.admin.as_ref().is_some_and(|api| {
+            let principal = api.gate.policy.principal(caller);
+            principal
+                .ask(Question::new(permission, resource))
+                .is_ok_and(|allowed| allowed.row_filter.filter().is_none())
+        })
     }
 
     pub(crate) fn local_store(&self) -> LocalStore {

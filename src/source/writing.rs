@@ -9,7 +9,8 @@ use std::path::Path;
 pub(crate) fn lock_beside(path: &Path) -> io::Result<File> {
     let path = path.with_added_extension("lock");
     // Another user's lock file serves too, since locking needs no right to write.
-    let file = File::open(&path).or_else(|_| File::options().append(true).create(true).open(&path))?;
+    let create = |_| File::options().append(true).create(true).open(&path).inspect(|file| settle_new_file(&path, file));
+    let file = File::open(&path).or_else(create)?;
     file.lock().map(|()| file)
 }
 

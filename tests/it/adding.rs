@@ -136,3 +136,32 @@ fn several_at_once_all_arrive() {
     assert_eq!(project.read("scopegate.toml").matches("\nupstream = ").count(), 4);
     assert_eq!(project.errors(), [""; 0]);
 }
+
+#[test]
+fn nothing_is_added_behind_an_ingress_that_chooses_the_upstream() {
+    let project = initialized("--pack prometheus");
+    let ingress = "[forward_auth]\nlisten = '127.0.0.1:0'\ndialect = 'nginx'\n";
+    project.write("scopegate.toml", project.read("scopegate.toml") + ingress);
+    assert_refused(&project, "--name wiki --host wiki.example", 1, "to the old upstream");
+}
+
+#[test]
+fn the_keys_of_a_removed_api_do_not_open_a_new_one_of_its_name() {
+    let (project, flags) = (initialized("--pack prometheus"), "--pack alertmanager --prefix /am");
+    let before = project.read("scopegate.toml");
+    let key = add(&project, flags).ok();
+    project.write("scopegate.toml", before);
+    assert_refused(&project, flags, 1, "an earlier API named `alertmanager`");
+    project.run(&["key", "revoke", &key]).ok();
+    add(&project, flags).ok();
+}
+
+#[test]
+fn only_a_check_for_serving_fails_on_a_secret_that_is_not_here() {
+    let project = initialized("--pack prometheus");
+    project.run(&["check", "--serve"]).ok();
+    add(&project, "--pack alerta --prefix /alerta").ok();
+    project.run(&["check"]).ok();
+    let run = project.run(&["check", "--serve"]);
+    assert!(run.code == 1 && run.err.contains("ALERTA_SECRET_KEY"), "{run:?}");
+}

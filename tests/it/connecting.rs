@@ -123,6 +123,7 @@ fn an_upstream_says_what_it_makes_of_the_secret() {
         (Mock::start(), &right, "ok", "not proven"),
         (guarded(503), "", "failed", "see its own log"),
         (guarded(404), "", "warning", "port and path"),
+        (guarded(429), "", "warning", "nothing more could be tried"),
         (guarded(302), "", "warning", "scheme and path"),
     ] {
         let project = project(
@@ -208,6 +209,17 @@ fn faults_of_issuers_and_receivers_lead_to_their_keys() {
             ("failed tracing", "/v1/traces"),
         ],
     );
+}
+
+#[test]
+fn a_web_page_is_not_taken_for_a_receiver_of_spans() {
+    let site = Mock::answering(|_| {
+        let mut page = json_reply(200, &json!({}));
+        page.headers_mut().insert("content-type", "text/html; charset=utf-8".parse().unwrap());
+        page
+    });
+    let lines = findings(&project(&format!("'{}'", site.url), &format!("[tracing]\nurl = '{}'", site.url)));
+    assert!(lines.iter().any(|line| line.starts_with("failed") && line.contains("no OTLP receiver")), "{lines:#?}");
 }
 
 #[test]

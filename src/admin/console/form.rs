@@ -30,6 +30,10 @@ impl Fields {
         self.values.iter().find(|(other, _)| other == name).map_or("", |(_, value)| value.trim())
     }
 
+    pub(super) fn is(&self, name: &str, value: impl AsRef<str>) -> bool {
+        self.get(name) == value.as_ref()
+    }
+
     pub(super) fn has(&self, name: &str) -> bool {
         self.values.iter().any(|(other, _)| other == name)
     }

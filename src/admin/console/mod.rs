@@ -26,9 +26,7 @@ use http::{HeaderValue, Response, StatusCode};
 
 use crate::admin::manage::{self, Author, Grantor};
 use crate::admin::review::pick_api;
-use crate::config::{Api, Config};
-use crate::engine::caller::Caller;
-use crate::engine::policy::Question;
+use crate::config::Api;
 use crate::proxy::{Console, ConsoleRequest};
 use form::Fields;
 
@@ -144,15 +142,8 @@ impl ConsoleRequest {
 
     /// Only for choosing what a page shows. Each route is guarded by the gate.
     fn may(&self, permission: &str, resource: Option<&str>) -> bool {
-        may(&self.config, self.caller.as_ref(), permission, resource)
+        self.config.allows_in_console(self.caller.as_ref(), permission, resource)
     }
-}
-
-fn may(config: &Config, caller: Option<&Caller>, permission: &str, resource: Option<&str>) -> bool {
-    config.admin.as_ref().is_some_and(|api| {
-        let principal = api.gate.policy.principal(caller);
-        principal.ask(Question::new(permission, resource)).is_ok_and(|allowed| allowed.row_filter.filter().is_none())
-    })
 }
 
 impl Problem {

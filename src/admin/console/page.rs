@@ -7,7 +7,7 @@ use askama::filters::{Html, HtmlSafe, escape};
 use bytes::Bytes;
 use http::{Response, StatusCode};
 
-use super::{PageResult, Problem, may, reply, with_status};
+use super::{PageResult, Problem, reply, with_status};
 use crate::config::Config;
 use crate::engine::caller::Caller;
 use crate::proxy::ConsoleRequest;
@@ -51,7 +51,8 @@ impl Layout {
     }
 
     pub(super) fn of(config: &Config, caller: Option<&Caller>, section: &str) -> Self {
-        let may_open = |(_, _, needs, _): &&Section| may(config, caller, &format!("scopegate:{needs}"), None);
+        let may_open =
+            |(_, _, needs, _): &&Section| config.allows_in_console(caller, &format!("scopegate:{needs}"), None);
         let sections =
             SECTIONS.iter().filter(may_open).map(|&(name, path, _, icon)| (name, path, icon, name == section));
         let sections = Vec::from_iter(sections);

@@ -34,6 +34,7 @@ pub(crate) use revocations::{
 pub(crate) use roles::{Edit, Edited, RoleView, edit_role};
 pub(crate) use rotation::{Rotated, Rotation, rotate_key, working_successor};
 
+use crate::admin::review::Visible;
 use crate::audit::{Record, Request, Resource, Trail, User};
 use crate::config::Config;
 use crate::identity::store::KeyRecord;
@@ -76,6 +77,13 @@ type Change<'a> = (&'a str, &'a str, &'a str, Value);
 const REVOCATIONS: [&str; 4] = ["apikey-deleted", "token-revoked", "user-revoked", "user-restored"];
 
 impl Author<'_> {
+    fn may_read_keys(&self, config: &Config) -> bool {
+        match self {
+            Self::Console { caller, .. } => config.allows_in_console(Some(&caller.caller), Visible::KEYS, None),
+            Self::Operator => true,
+        }
+    }
+
     /// A key does not outlive the key that made it. Returns a note if that has shortened its life.
     fn cap_expiry(&self, key: &mut KeyRecord) -> Option<String> {
         let Self::Console { caller, .. } = self else { return None };

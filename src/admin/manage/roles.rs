@@ -11,11 +11,11 @@ use super::document::{self, Fields};
 use super::escalation::RoleChange;
 use super::holders::Assignment;
 use super::{Author, Error, Holders, did_you_mean, keys, lockout, typos};
-use crate::admin::review::{ChangeKind, Difference, Summary, diff, pick_api};
+use crate::admin::review::{ChangeKind, Difference, Summary, Visible, diff, pick_api};
 use crate::config::{Api, Config, SUBJECT_KEYS, role_to_toml};
 use crate::engine::policy::Role;
 use crate::source::outline::Abridged;
-use crate::source::{Files, Located, hex, lock_beside, styled_like, untidy, why_read_only, write_atomically};
+use crate::source::{Files, Located, count, hex, lock_beside, styled_like, untidy, why_read_only, write_atomically};
 
 /// A record lists this many of a change's effects.
 const MAX_RECORDED: usize = 200;
@@ -156,12 +156,19 @@ pub(crate) fn edit_role(
 
     let after = RoleView::of(&new, new_api, name);
     let [before, now] = [&view, &after].map(|view| view.as_ref().map(|view| &view.role));
+    let mut shown = differences.clone();
+    if !author.may_read_keys(&old) {
+        let keys = foldhash::HashSet::from_iter(shown.extract_if(.., |one| one.kind == "key").map(|one| one.who));
+        let hidden =
+            format!("this also affects {}, which it takes `{}` to see", count(keys.len(), "key"), Visible::KEYS);
+        warnings.extend((!keys.is_empty()).then_some(hidden));
+    }
     let edited = Edited {
         changed: before != now,
         warnings,
         lockout: lockout::warning([api, new_api], &key_store, author),
-        summary: Summary::of(&differences),
-        differences: differences.clone(),
+        summary: Summary::of(&shown),
+        differences: shown,
         version: after.as_ref().map_or(RoleView::ABSENT, |view| &view.version).into(),
     };
     if !saves || !edited.changed {
@@ -172,11 +179,11 @@ pub(crate) fn edit_role(
     if !is_unchanged() {
         return Err(Error::Outdated);
     }
-    let gains = edited.differences.iter().filter(|difference| difference.change != ChangeKind::Loss).count();
+    let gains = differences.iter().filter(|difference| difference.change != ChangeKind::Loss).count();
     let extra = json!({
         "api": api.gate.name, "before": before, "after": now, "next_policy": new.version,
-        "gains": gains, "losses": edited.differences.len() - gains,
-        "differences": Vec::from_iter(edited.differences.iter().take(MAX_RECORDED)),
+        "gains": gains, "losses": differences.len() - gains,
+        "differences": Vec::from_iter(differences.iter().take(MAX_RECORDED)),
     });
     author
         .record(&old, [(edit.event(view.is_some()), "role", name, extra)])

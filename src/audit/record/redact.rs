@@ -1,6 +1,7 @@
 //! Takes secrets out of a URL or a body before it is recorded.
 
 use std::borrow::Cow;
+use std::cell::LazyCell;
 
 use percent_encoding::percent_decode_str;
 use serde_json::Value;
@@ -135,7 +136,8 @@ impl Redactor {
 
     fn is_secret(&self, name: &str) -> bool {
         let mut whole_names = self.key_parameters.iter().map(String::as_str).chain(SECRET_NAMES);
-        is_secret_name(name) || whole_names.any(|secret| secret.eq_ignore_ascii_case(name))
+        let ends_in_auth = name.get(name.len().saturating_sub(4)..).is_some_and(|end| end.eq_ignore_ascii_case("auth"));
+        is_secret_name(name) || ends_in_auth || whole_names.any(|secret| secret.eq_ignore_ascii_case(name))
     }
 
     /// A value may itself be a URL, a header, a command line, JSON or a private key.
@@ -162,9 +164,11 @@ impl Redactor {
     /// Appends the query, and returns its parameters.
     pub(crate) fn query<'a>(&self, query: Option<&'a str>, out: &mut String) -> Vec<(Cow<'a, str>, Cow<'a, str>)> {
         let mut args = Vec::new();
+        // InfluxDB's clients send a user and a password as `u` and `p`. Elsewhere `p` is a page.
+        let has_user = LazyCell::new(|| decode_parameters(query).any(|(_, name, _)| name == "u"));
         for (raw, mut name, mut value) in decode_parameters(query) {
             out.push(if args.is_empty() { '?' } else { '&' });
-            let has_secret_name = self.is_secret(&name);
+            let has_secret_name = self.is_secret(&name) || (name == "p" && *has_user);
             // Where `=` was encoded or left out, the value is a part of the name.
             if looks_secret(&name) || (has_secret_name && !is_plain_name(&name)) || self.embeds_secret(&name) {
                 (name, value) = (REDACTED.into(), "".into());

@@ -62,6 +62,10 @@ pub(super) async fn try_server(api: &Api, upstream: &Upstream, endpoint: Endpoin
         _ if status.is_server_error() || (status == StatusCode::BAD_REQUEST && is_tls_port().await) => {
             return Err(answered);
         }
+        StatusCode::NOT_FOUND if !routes.is_empty() => {
+            (Status::Warning, format!("{answered}, which is a route of the API; check the port and path of `upstream`"))
+        }
+        StatusCode::TOO_MANY_REQUESTS => (Status::Warning, format!("{answered}, so nothing more could be tried")),
         _ if opens_session => {
             (Status::Ok, format!("{answered}; the secret was not tried, since a login opens a session"))
         }
@@ -72,9 +76,6 @@ pub(super) async fn try_server(api: &Api, upstream: &Upstream, endpoint: Endpoin
         _ if is_refusal(status) => return Err(format!("it wants a credential: {answered}")),
         _ if status.is_redirection() && !routes.is_empty() => {
             (Status::Warning, format!("{answered}; check the scheme and path of `upstream`, and any `secret`"))
-        }
-        StatusCode::NOT_FOUND if !routes.is_empty() => {
-            (Status::Warning, format!("{answered}, which is a route of the API; check the port and path of `upstream`"))
         }
         _ if !has_secret => (Status::Ok, answered),
         _ => match server.get(path, false).await? {

@@ -11,7 +11,7 @@ use toml_edit::{Array, DocumentMut, value};
 use super::{Init, first_key};
 use crate::admin::manage;
 use crate::cli::{Failure, Global, Outcome, output};
-use crate::config::{Api, Config, Starter};
+use crate::config::{Api, Config, ListenerKind, Starter};
 use crate::engine::caller::{Caller, KEYS, UPSTREAM};
 use crate::engine::route::{Access, Methods, Pattern, Route};
 use crate::identity::store::KeyRecord;
@@ -35,6 +35,11 @@ impl Init {
         let (bytes, old) = (fs::read(&file)?, global.review()?);
         if old.api(name).is_some() {
             return Err(refusal(format!("`{shown}` has an API `{name}` already; give the new one a `--name`")));
+        }
+        if old.server.listener(ListenerKind::ForwardAuth).is_some() {
+            let reason = "an ingress that asks the gateway would send the new API's callers to the old upstream; \
+                          route the new host or prefix there first, and then add the API to the config by hand";
+            return Err(refusal(reason.into()));
         }
 
         keep_apart(&mut starter, name, &old);
@@ -156,6 +161,14 @@ fn check_address(old: &Api, added: &Api) -> Result<(), String> {
 /// A key that names no API is tried at each. With roles or scopes, it works only while there is one.
 fn check_keys(old: &Config, added: &Api, keys: &[KeyRecord]) -> Result<(), String> {
     let (policy, now) = (&added.gate.policy, Timestamp::now());
+    let name = &added.gate.name;
+    let left_over = Vec::from_iter(keys.iter().filter(|key| key.api.as_ref() == Some(name) && key.works_at(now)));
+    if !left_over.is_empty() {
+        return Err(format!(
+            "these keys are for an earlier API named `{name}`, and would open this one: {}; revoke them, or choose another `--name`",
+            list(&left_over)
+        ));
+    }
     let unbound = keys.iter().filter(|key| key.api.is_none() && key.works_at(now));
     let (with_rights, plain): (Vec<_>, Vec<_>) = unbound.partition(|key| key.roles.len() + key.scopes.len() > 0);
     if let [only] = old.apis.as_slice()
@@ -178,12 +191,16 @@ fn check_keys(old: &Config, added: &Api, keys: &[KeyRecord]) -> Result<(), Strin
     }
 }
 
-fn unbound_keys(keys: &[&KeyRecord], consequence: &str) -> String {
+fn list(keys: &[&KeyRecord]) -> String {
     let mut named = Vec::from_iter(keys.iter().take(MAX_NAMED_KEYS).map(|key| format!("{} of `{}`", key.id, key.user)));
     named.extend((keys.len() > MAX_NAMED_KEYS).then(|| format!("and {} more", keys.len() - MAX_NAMED_KEYS)));
+    named.join(", ")
+}
+
+fn unbound_keys(keys: &[&KeyRecord], consequence: &str) -> String {
     format!(
         "these keys name no API, and {consequence}: {}; give each an `api` in the key file, or replace it with one \
          from `scopegate key create --api NAME`",
-        named.join(", ")
+        list(keys)
     )
 }

@@ -161,6 +161,12 @@ async fn post(settings: &Tracing, client: &Client, spans: &[Bytes]) -> Result<us
     let (head, body) =
         answer.map_err(|error| Failure { cause: error.to_string(), retry_after: Some(Duration::ZERO) })?;
     if head.status.is_success() {
+        if head.headers.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"text/html")) {
+            return Err(Failure {
+                cause: "it answered with a web page, so it is no OTLP receiver".into(),
+                retry_after: None,
+            });
+        }
         return Ok(otlp::rejected_spans(body));
     }
     let seconds = head.headers.get(RETRY_AFTER).and_then(|value| value.to_str().ok()?.parse().ok());

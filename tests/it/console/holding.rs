@@ -303,3 +303,18 @@ fn a_key_keeps_its_makers_hidden_fields_and_further_filters() {
         key_in(console.make_key(&lead, json!({ "user": "lead", "groups": [group] })));
     }
 }
+
+#[test]
+fn the_effect_of_a_change_names_keys_only_to_those_who_may_list_them() {
+    let editor = "[admin.roles.editor]\nusers = 'ed'\ngrant = ['scopegate:policy:read', 'scopegate:roles:write']";
+    let console = Console::new(&format!("roles.both = {{ users = 'ed', grant = '*' }}\n{editor}"));
+    console.key("--user hiddenbot --role reader");
+    let effect = |user: &str| {
+        let call = console.api(&console.token(user), "PATCH /apis/a/roles/reader?dry_run=true");
+        call.json(&json!({ "grant": ["read", "write"] })).send()
+    };
+    expect(&effect("root"), 200, "hiddenbot");
+    let limited = effect("ed");
+    expect(&limited, 200, "this also affects 1 key");
+    assert!(!limited.body.contains("hiddenbot"), "{limited:?}");
+}

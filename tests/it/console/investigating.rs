@@ -196,6 +196,21 @@ fn exports_that_nobody_reads_hold_up_no_page_and_end_with_their_access() {
 }
 
 #[test]
+fn more_long_searches_than_a_worker_has_threads_all_get_an_answer() {
+    let api = format!("{}{CONFIG}", Lab::ROUTES);
+    let console =
+        Console(Lab::with(Mock::start(), &api, |config| config.replace("[server]\n", "[server]\nworkers = 1\n")));
+    console.project.write("audit.jsonl.1", old_records(200));
+    let calls = [(); 40].map(|()| console.api(&console.token("auditor"), "GET /audit?resource=none"));
+    let replies =
+        std::thread::scope(|scope| calls.map(|call| scope.spawn(|| call.send())).map(|sent| sent.join().unwrap()));
+    let is_answered =
+        |reply: &Reply| reply.status == 200 || (reply.status == 503 && reply.body.contains("too many searches"));
+    assert!(replies.iter().all(is_answered) && replies.iter().any(|reply| reply.status == 200), "{replies:?}");
+    assert_eq!(get(&console, "/roles").status, 200);
+}
+
+#[test]
 fn an_export_that_meets_a_shutdown_does_not_look_complete() {
     let console = Console::new("");
     console.project.write("audit.jsonl.1", old_records(1200));

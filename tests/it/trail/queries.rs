@@ -19,7 +19,7 @@ fn post(lab: &Lab, path: &str, kind: &str, body: &str) -> (String, bytes::Bytes)
     let call = lab.call(&format!("POST {path}")).bearer(&lab.signer.scoped("read"));
     let record = lab.record_of(&call.header("content-type", kind).body(body.to_owned()).send());
     assert_eq!(record["event"], "request-served", "{record}");
-    (record["request"]["data"].as_str().unwrap().into(), lab.upstream.only().body.into())
+    (record["request"]["data"].as_str().unwrap().into(), lab.upstream.only().body)
 }
 
 #[test]
@@ -30,6 +30,8 @@ fn a_form_or_json_is_recorded_without_secrets_and_forwarded_as_it_came() {
     for (path, kind, body, recorded) in [
         ("/search", FORM, "query=up&query=down&token=t", r#"{"query":["up","down"],"token":"[redacted]"}"#),
         ("/search", "application/json", r#"{"password": "p", "q": 1}"#, r#"{"password":"[redacted]","q":1}"#),
+        ("/search", FORM, "p=pw&u=jdoe&X-Auth=pw", r#"{"p":"[redacted]","u":"jdoe","X-Auth":"[redacted]"}"#),
+        ("/search", FORM, "p=2&author=jdoe", r#"{"p":"2","author":"jdoe"}"#),
         ("/search", FORM, &long, &cut),
         ("/search", FORM, &huge, "[not recorded: more than 1048576 bytes]"),
         ("/search", "application/x-protobuf", "a=b", "[not recorded: neither JSON nor a form]"),
