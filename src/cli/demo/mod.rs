@@ -15,7 +15,7 @@ use crate::config::ListenerKind;
 use crate::identity::random_text;
 use crate::proxy::Gateway;
 
-const CONFIG: &str = include_str!("../../../config/demo.toml");
+const CONFIG: &str = include_str!("scopegate.toml");
 
 /// The running demo: its addresses, and the keys of three users.
 struct Running {
