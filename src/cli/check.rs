@@ -4,20 +4,22 @@ mod connect;
 mod upstream;
 
 use std::io::{self, Write};
+use std::path::Path;
 
+use rustix::fs::{Access, access};
 use serde_json::json;
 
 use super::output::{self, count};
 use super::{Global, Outcome};
 use crate::config::{Api, Config, Purpose};
-use crate::source::Files;
+use crate::source::{Files, Place, folder_of};
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Check {
     /// Fail on warnings too
     #[arg(long)]
     strict: bool,
-    /// Fail on what only `serve` needs too, such as a secret that cannot be read here
+    /// Fail on what only `serve` needs too, such as a secret that cannot be read here, or an audit file that cannot be written
     #[arg(long)]
     serve: bool,
     /// Also try each server that the config names, and say what is wrong with it
@@ -35,6 +37,11 @@ impl Check {
         let purpose = if self.serve { Purpose::Serve } else { Purpose::Check };
         let mut loaded = Config::check_for(purpose, &global.config, Files::default());
         loaded.draft.iter().for_each(|config| config.check_candidates(&mut loaded.report));
+        let audit_file = loaded.draft.iter().filter(|_| self.serve).find_map(|config| config.audit.file.as_deref());
+        if let Some((file, cause)) = audit_file.and_then(|file| Some((file, check_writable(file).err()?))) {
+            let place = Place::built_in(&global.config.display().to_string());
+            loaded.report.error(&place, format!("cannot write the audit file `{}`: {cause}", file.display()));
+        }
         let (config, report) = (loaded.valid(), &loaded.report);
         let (errors, warnings) = (report.errors().count(), report.warnings().count());
         let findings =
@@ -73,4 +80,10 @@ impl Check {
         findings.iter().try_for_each(|findings| connect::print(findings, &mut out))?;
         Ok(passed)
     }
+}
+
+/// Without making the file.
+fn check_writable(file: &Path) -> io::Result<()> {
+    let path = if file.try_exists()? { file } else { folder_of(file) };
+    Ok(access(path, Access::WRITE_OK)?)
 }

@@ -142,10 +142,6 @@ impl Key {
 pub(super) fn create(config: &Config, rights: manage::Rights) -> Result<(String, KeyRecord), Failure> {
     let (key, record, warnings) = manage::create_key(config, rights, Author::Operator)?;
     warn(&warnings);
-    let is_revoked = |key_store| Keys::revocations_of(&key_store).check_revocations(&record.clone().into()).is_err();
-    if manage::key_store(config).is_ok_and(is_revoked) {
-        warn(&["this key will never work, since its user is revoked; make one after `scopegate revoke lift`".into()]);
-    }
     Ok((key, record))
 }
 
@@ -197,7 +193,7 @@ fn rotate(config: &Config, id: &str, rotation: &Rotation, as_json: bool) -> Resu
 fn revoke(config: &Config, id: &str, keep_made: bool, is_upstream_key: bool, as_json: bool) -> Result<(), Failure> {
     let revoke = if is_upstream_key { manage::revoke_upstream_key } else { manage::revoke_key };
     let (id, key, mut withdrawal) = revoke(config, trimmed(id), keep_made, Author::Operator)?;
-    withdrawal.warnings.extend(manage::working_successor(config, &id));
+    withdrawal.warnings.extend(manage::left_by_rotations(config, &id));
     let user = key.map(|key| key.user);
     let of = user.as_ref().map(|user| format!(" of {user}")).unwrap_or_default();
     let text = format!("the key {id}{of} is revoked; a running gateway refuses it within two seconds");

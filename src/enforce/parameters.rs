@@ -32,6 +32,14 @@ impl UpstreamRequest {
         }
     }
 
+    /// A URL holds 64 KiB, its path included.
+    pub(crate) const MAX_QUERY_BYTES: usize = 60_000;
+
+    /// Whether the query can still be sent, now that limits are added to it.
+    pub(crate) fn query_fits(&self) -> bool {
+        self.query().is_none_or(|query| query.len() <= Self::MAX_QUERY_BYTES)
+    }
+
     /// Gives one parameter these values in place of its own.
     pub(crate) async fn replace_parameter(&mut self, name: &str, values: Vec<String>) -> Result<()> {
         let mut all = self.parameters().await?;

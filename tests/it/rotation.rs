@@ -244,7 +244,7 @@ fn the_end_of_an_overlap_outlasts_an_older_key_file() {
     lab.gateway = Gateway::start(lab.gateway.project);
     assert_eq!([&short, &long, &other].map(|key| reads(&lab, key)), [401, 200, 200]);
     assert_eq!(listed(&lab.project, &answer["replaces"]["key"])["expires"], answer["replaces"]["ends"]);
-    fails(&lab.project, &format!("key rotate {short}"), "is or was revoked");
+    fails(&lab.project, &format!("key rotate {short}"), "its successor is lost");
 
     // Nor does the end that is stored stand in for a revocation.
     let backup = lab.project.read("keys.toml");

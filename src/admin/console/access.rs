@@ -10,7 +10,7 @@ use super::page::{Layout, api_names, show};
 use super::{Fields, PageResult, Problem};
 use crate::admin::manage;
 use crate::admin::review::{
-    AccessTable, Credentials, Directory, Extent, Needs, TableFormat, Visible, placeholder_caller, samples,
+    AccessTable, Credentials, Directory, Extent, Needs, TableFormat, placeholder_caller, samples,
 };
 use crate::engine::caller::KEYS;
 use crate::engine::policy::Principal;
@@ -89,7 +89,7 @@ pub(super) fn matrix(request: &ConsoleRequest) -> PageResult {
         apis: api_names(request),
         api: &api.gate.name,
         public_routes: public.iter().take(MAX_ROUTES).map(|route| route.line(api)).collect(),
-        omitted: visible(request).omitted(request.config.all_apis()),
+        omitted: request.visible().omitted(request.config.all_apis()),
         asked: caller,
         held,
         rows,
@@ -111,7 +111,7 @@ pub(super) fn export(request: &ConsoleRequest) -> PageResult {
         _ => return Err(Problem::wrong("`format` is `csv` or `json`")),
     };
     let api = query.optional("api").map(|name| request.api(&name)).transpose()?;
-    let (config, directory) = (Arc::clone(&request.config), Directory::load(&request.config, visible(request))?);
+    let (config, directory) = (Arc::clone(&request.config), Directory::load(&request.config, request.visible())?);
     let is_complete = AccessTable { config: &config, api, directory: &directory }.omitted().is_empty();
     let (api, day) = (api.map(|api| api.gate.name.clone()), Timestamp::now().strftime("%F").to_string());
     let name = [Some("access"), api.as_deref(), Some(&day), (!is_complete).then_some("incomplete")];
@@ -122,12 +122,7 @@ pub(super) fn export(request: &ConsoleRequest) -> PageResult {
     })?)
 }
 
-pub(super) fn visible(request: &ConsoleRequest) -> Visible {
-    let [policy, keys, audit] = [Visible::POLICY, Visible::KEYS, Visible::AUDIT].map(|name| request.may(name, None));
-    Visible { policy, keys, audit }
-}
-
 /// A question about a key or a sighting would show its user and its rights, so it takes the permission to read those.
 pub(super) fn credentials(request: &ConsoleRequest) -> Credentials {
-    Credentials::or_unreadable(manage::key_store(&request.config)).limited_to(visible(request))
+    Credentials::or_unreadable(manage::key_store(&request.config)).limited_to(request.visible())
 }

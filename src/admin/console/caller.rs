@@ -48,7 +48,7 @@ impl<'a> AskedCaller<'a> {
     /// What is wrong goes into the form, beside its field.
     pub(super) fn read(request: &'a ConsoleRequest, form: &mut Fields, api: &Api, credentials: &Credentials) -> Self {
         let sources = request.config.all_apis().flat_map(|api| &api.sources.accepted).map(|name| name.as_str());
-        let visible = super::access::visible(request);
+        let visible = request.visible();
         let mut asked = Self {
             sources: IndexSet::<_>::from_iter(sources).into_iter().collect(),
             may_read_keys: visible.keys,

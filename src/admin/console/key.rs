@@ -77,7 +77,7 @@ pub(super) fn revoke_key(request: &ConsoleRequest, keep_made: bool) -> Result<(K
     let revoked = request.as_author(|author| manage::revoke_key(&request.config, &key.id, keep_made, author));
     request.state.reload_keys_now();
     let (.., mut done) = revoked?;
-    done.warnings.extend(manage::working_successor(&request.config, &key.id));
+    done.warnings.extend(manage::left_by_rotations(&request.config, &key.id));
     Ok((key, done))
 }
 

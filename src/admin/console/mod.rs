@@ -25,7 +25,7 @@ use http::header::{CONTENT_TYPE, LOCATION};
 use http::{HeaderValue, Response, StatusCode};
 
 use crate::admin::manage::{self, Author, Grantor};
-use crate::admin::review::pick_api;
+use crate::admin::review::{Visible, pick_api};
 use crate::config::Api;
 use crate::proxy::{Console, ConsoleRequest};
 use form::Fields;
@@ -138,6 +138,11 @@ impl ConsoleRequest {
         let caller = &Grantor::new(&self.config, caller, self.is_session)?;
         let (trail, request_id, address) = (&*self.state.trail, &*self.request_id, &*self.address);
         Ok(change(Author::Console { caller, trail, request_id, address })?)
+    }
+
+    fn visible(&self) -> Visible {
+        let [policy, keys, audit] = [Visible::POLICY, Visible::KEYS, Visible::AUDIT].map(|name| self.may(name, None));
+        Visible { policy, keys, audit }
     }
 
     /// Only for choosing what a page shows. Each route is guarded by the gate.

@@ -4,7 +4,6 @@ use askama::Template;
 use http::StatusCode;
 use jiff::Timestamp;
 
-use super::access::visible;
 use super::page::{Layout, Prose, show};
 use super::{Fields, PageResult, Problem, see_other, with_status};
 use crate::admin::manage::people::{
@@ -88,7 +87,7 @@ pub(super) fn list(request: &ConsoleRequest) -> PageResult {
     let skipped = (page - 1) * PAGE_ROWS;
     let rows = all.into_iter().skip(skipped).take(PAGE_ROWS).collect();
     let frame = Layout::new(request, "People", "People");
-    show(&ListPage { frame, query, rows, first: skipped + 1, total, previous, next, visible: visible(request) })
+    show(&ListPage { frame, query, rows, first: skipped + 1, total, previous, next, visible: request.visible() })
 }
 
 pub(super) fn show_person(request: &ConsoleRequest) -> PageResult {
@@ -152,7 +151,7 @@ pub(super) fn lift_page(request: &ConsoleRequest) -> PageResult {
 }
 
 pub(super) fn load(request: &ConsoleRequest) -> Result<People<'_>, Problem> {
-    Ok(People::load(&request.config, visible(request))?)
+    Ok(People::load(&request.config, request.visible())?)
 }
 
 pub(super) fn person<'a>(request: &ConsoleRequest, people: &'a People, name: &str) -> Person<'a> {
@@ -160,7 +159,7 @@ pub(super) fn person<'a>(request: &ConsoleRequest, people: &'a People, name: &st
 }
 
 pub(super) fn revoke(request: &ConsoleRequest, asked: Offboarding) -> Result<Impact, Problem> {
-    let visible = visible(request);
+    let visible = request.visible();
     let open_streams = visible.audit.then(|| request.state.open_streams(asked.name));
     let revoked = request.as_author(|author| revoke_user(&request.config, asked, visible, author));
     if !asked.is_dry_run {
@@ -171,7 +170,7 @@ pub(super) fn revoke(request: &ConsoleRequest, asked: Offboarding) -> Result<Imp
 
 pub(super) fn lift(request: &ConsoleRequest, name: &str, is_dry_run: bool) -> Result<Impact, Problem> {
     let asked = Offboarding { name, keep_made: false, is_dry_run, is_confirmed: true };
-    let lifted = request.as_author(|author| lift_user(&request.config, asked, visible(request), author));
+    let lifted = request.as_author(|author| lift_user(&request.config, asked, request.visible(), author));
     if !is_dry_run {
         request.state.reload_keys_now();
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use askama::Template;
 
-use super::access::{MAX_ROUTES, visible};
+use super::access::MAX_ROUTES;
 use super::caller::chosen_api;
 use super::page::{Layout, Prose, api_names, show};
 use super::try_request::{api_of_request, read_tenant};
@@ -60,7 +60,7 @@ pub(super) fn show_page(request: &ConsoleRequest) -> PageResult {
     let (api, question) = read_question(request, &mut form, api);
     let mut found = None;
     if let Some(question) = question.filter(|_| form.is_valid()) {
-        let directory = Directory::load(&request.config, visible(request))?;
+        let directory = Directory::load(&request.config, request.visible())?;
         found = directory.who_can(&request.config, &question).map_err(|cause| form.reject("q", cause)).ok();
     }
     let has_anyone = found.as_ref().is_some_and(|found| !found.who.is_empty());

@@ -101,6 +101,9 @@ pub(crate) fn create_key_as(
     let (mut record, mut warnings) = rights.record(key, config)?;
     warnings.extend(bind_to_author(config, &mut record, author)?);
     store_keys(config, author, |known| {
+        if Keys::revocations_of(known).check_revocations(&record.clone().into()).is_err() {
+            warnings.push("this key will never work, since its user is revoked; make one after that is lifted".into());
+        }
         let Some(earlier) = known.keys.iter().find(|key| key.id == record.id) else { return Ok(vec![record.clone()]) };
         record = earlier.clone();
         check_repeat(earlier, known).map(|()| Vec::new())

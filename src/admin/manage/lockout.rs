@@ -76,6 +76,8 @@ impl<'a> Administrators<'a> {
             }
         }
         if let Some(activity) = activity {
+            // A sighting tells more than a name, as when the API's `allowed` shuts its owner out.
+            people.retain(|one| !activity.sightings(&one.user).iter().any(|seen| seen.caller().source == one.source));
             let seen = activity.users().flat_map(|user| activity.sightings(user)).map(|one| one.caller());
             people.extend(seen.filter(|caller| providers().any(|source| *source == caller.source)));
         } else if providers().any(|source| policy.owns(source)) {

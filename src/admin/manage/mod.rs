@@ -32,7 +32,7 @@ pub(crate) use revocations::{
     MIN_KEY_LENGTH, RevocationOutcome, find_key, init_cluster, revoke, revoke_key, revoke_upstream_key,
 };
 pub(crate) use roles::{Edit, Edited, RoleView, edit_role};
-pub(crate) use rotation::{Rotated, Rotation, rotate_key, working_successor};
+pub(crate) use rotation::{Rotated, Rotation, left_by_rotations, rotate_key};
 
 use crate::admin::review::Visible;
 use crate::audit::{Record, Request, Resource, Trail, User};

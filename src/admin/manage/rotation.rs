@@ -62,9 +62,13 @@ pub(crate) fn rotate_key(
         }
         check_replaceable(old, known)?;
         let (mut record, replaced) = successor(old, blank, overlap, expires)?;
+        let is_own =
+            matches!(author, Author::Console { caller, .. } if caller.key.as_ref().is_some_and(|key| key.id == old.id));
+        // A key that rotates itself is known to gain no time.
+        let usual = if is_own { old.expires } else { record.expires };
         let note = bind_to_author(config, &mut record, author)?;
         if expires.is_none() && note.is_some() {
-            check_lasts_as_long(&record, old)?;
+            check_lasts_as_long(&record, usual)?;
         }
         inherit_makers(&mut record, old, known, author);
         let rotated = planned.insert(Rotated::new(config, record.clone(), replaced, known));
@@ -90,7 +94,7 @@ pub(crate) fn rotate_key(
 
 /// Whoever revokes a key that has leaked must learn what rotations have left working: its successors, the keys that passed
 /// to them, and the keys that it has replaced.
-pub(crate) fn working_successor(config: &Config, id: &str) -> Vec<String> {
+pub(crate) fn left_by_rotations(config: &Config, id: &str) -> Vec<String> {
     let Ok(known) = key_store(config) else { return Vec::new() };
     let rotations = Rotations::of(&known.keys);
     let find = |id: &str| known.keys.iter().find(|key| key.id == id);
@@ -142,11 +146,13 @@ fn check_replaceable(old: &KeyRecord, known: &KeyStore) -> Result<(), Error> {
     if let Some(next) = Rotations::of(&known.keys).successor(&old.id) {
         return Err(replaced_already(&old.id, &next.id));
     }
-    let was_replaced = known.overlap_ends().contains_key(&old.id);
-    match was_replaced
-        || old.revoked.is_some()
-        || Keys::revocations_of(known).check_revocations(&old.clone().into()).is_err()
-    {
+    if known.overlap_ends().contains_key(&old.id) {
+        return Err(Error::Locked(format!(
+            "the key {} was replaced already, and its successor is lost; make a new key",
+            old.id
+        )));
+    }
+    match old.revoked.is_some() || Keys::revocations_of(known).check_revocations(&old.clone().into()).is_err() {
         true => Err(Error::Locked(format!(
             "the key {} cannot be rotated, because it, its user or its maker is or was revoked; make a new key",
             old.id
@@ -156,10 +162,10 @@ fn check_replaceable(old: &KeyRecord, known: &KeyStore) -> Result<(), Error> {
 }
 
 /// The end of its author's key must not become that of a service's key unasked.
-fn check_lasts_as_long(new: &KeyRecord, old: &KeyRecord) -> Result<(), Error> {
-    let Some(end) = new.expires.filter(|end| old.expires.is_none_or(|old| old > *end)) else { return Ok(()) };
+fn check_lasts_as_long(new: &KeyRecord, usual: Option<Timestamp>) -> Result<(), Error> {
+    let Some(end) = new.expires.filter(|end| usual.is_none_or(|usual| usual > *end)) else { return Ok(()) };
     Err(Error::BadRequest(format!(
-        "`--expires`: the new key would expire at {end}, when yours does, and the old one lasts longer; give an expiry to \
+        "`--expires`: the new key would expire at {end}, when yours does, and the old one was made to last longer; give an expiry to \
          accept that, sign in through your provider or with a key that does not expire, or use `scopegate key rotate`"
     )))
 }

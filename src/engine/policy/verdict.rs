@@ -116,7 +116,7 @@ impl fmt::Display for Denied<'_> {
                 write!(f, "the credential is limited to its scopes, and none of them covers `{permission}`")
             }
             Self::Indeterminate { role, cause: Uncertainty::Ended(end) } => {
-                write!(f, "the caller's assignment of role `{}` ({}) ended at {end}", role.name.value, role.name.place)?;
+                write!(f, "the assignment that gave the caller role `{}` ({}) ended at {end}", role.name.value, role.name.place)?;
                 if role.only_grants() { Ok(()) } else { f.write_str("; its limits hold until it is unassigned") }
             }
             Self::Indeterminate { role, cause } => {

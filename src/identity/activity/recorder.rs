@@ -86,7 +86,7 @@ pub(super) fn is_new_to_this_thread(caller: &Caller, read: &[ClaimPath]) -> bool
 }
 
 #[cold]
-fn report<'a>(caller: &Caller, read: &mut dyn Iterator<Item = &'a ClaimPath>) {
+fn report(caller: &Caller, read: &mut dyn Iterator<Item = &ClaimPath>) {
     let sighting = PackedSighting::new(caller, read, Timestamp::now()).map(Arc::new);
     let mut news = lock(&LIVE.news);
     caller.credential_id.iter().for_each(|id| news.add_key(id, this_second()));

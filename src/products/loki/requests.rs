@@ -13,8 +13,6 @@ use crate::enforce::{
 use crate::engine::route::encode_parameters;
 use crate::products::prometheus::groups;
 
-/// A URL holds 64 KiB, its path included.
-const MAX_QUERY_STRING_BYTES: usize = 60_000;
 const TIME_RANGE: [&str; 3] = ["start", "end", "since"];
 /// Any other is refused, since Loki also takes parameters that are meant for its own parts, such as the chunks to read.
 const HARMLESS: [&str; 10] = [
@@ -103,7 +101,7 @@ async fn confine_labels(PostDecision { permit, outgoing, lookups }: PostDecision
     }
     let range = others.0.into_iter().filter(|(name, _)| TIME_RANGE.contains(&name.as_str()));
     let query = encode_parameters(range.chain(selectors.iter().map(|it| ("match[]".into(), it.to_string()))));
-    if query.len() > MAX_QUERY_STRING_BYTES {
+    if query.len() > UpstreamRequest::MAX_QUERY_BYTES {
         return Err(too_long());
     }
     let (status, reply) = lookups.call(Method::GET, &format!("/loki/api/v1/series?{query}"), None).await?;
@@ -178,8 +176,7 @@ impl Parameters {
     ) -> Result<ResponsePlan> {
         self.0.extend(values.into_iter().map(|value| (name.into(), value)));
         outgoing.set_parameters(&self.0);
-        let fits = outgoing.query().is_none_or(|query| query.len() <= MAX_QUERY_STRING_BYTES);
-        if fits { Ok(ResponsePlan::default()) } else { Err(too_long()) }
+        if outgoing.query_fits() { Ok(ResponsePlan::default()) } else { Err(too_long()) }
     }
 }
 

@@ -5,8 +5,6 @@ use super::promql::{self, Error, MAX_BYTES, MAX_PRINTED_BYTES};
 use crate::enforce::{Dialect, InspectError, ResponsePlan, Result, UpstreamRequest};
 use crate::engine::gate::Permit;
 
-/// A URL holds 64 KiB, its path included.
-const MAX_QUERY_STRING_BYTES: usize = 60_000;
 const MAX_SELECTORS: usize = 256;
 /// Stands in where a request has no `match[]`. Negative matchers alone would not be a selector.
 const EVERY_SERIES: &str = r#"{__name__=~".+"}"#;
@@ -79,7 +77,7 @@ async fn alternatives(permit: &Permit<'_>, outgoing: &mut UpstreamRequest) -> Re
 
 async fn replace(name: &str, values: Vec<String>, outgoing: &mut UpstreamRequest) -> Result<ResponsePlan> {
     outgoing.replace_parameter(name, values).await?;
-    if outgoing.query().is_some_and(|query| query.len() > MAX_QUERY_STRING_BYTES) {
+    if !outgoing.query_fits() {
         return Err(invalid(name, "it is too long for a URL once your limits are added"));
     }
     Ok(ResponsePlan::default())

@@ -28,8 +28,6 @@ const PROBE: [(&str, &str); 2] = [("match[]", r#"{scopegate_probe="a"}"#), (EXTR
 /// Go reads none of the parameters of a request that has very many, or very long ones, and so no filter either.
 const MAX_PARAMETERS: usize = 1000;
 const MAX_FORM_BYTES: usize = 1 << 20;
-/// A URL holds 64 KiB, its path included.
-const MAX_QUERY_STRING_BYTES: usize = 60_000;
 
 /// Matchers in braces, and nothing after which a further one could be read in another way.
 static PLAIN_SELECTOR: LazyLock<Option<Regex>> = LazyLock::new(|| {
@@ -117,8 +115,7 @@ async fn expect_filtering(mut probe: Parameters, lookups: &LookupClient) -> Resu
 async fn send(all: Parameters, outgoing: &mut UpstreamRequest, lookups: &LookupClient) -> Result<ResponsePlan> {
     outgoing.set_parameters(&all);
     let size: usize = all.iter().map(|(name, value)| name.len() + value.len()).sum();
-    let is_too_long =
-        size > MAX_FORM_BYTES || outgoing.query().is_some_and(|query| query.len() > MAX_QUERY_STRING_BYTES);
+    let is_too_long = size > MAX_FORM_BYTES || !outgoing.query_fits();
     if is_too_long {
         return Err(too_long());
     }

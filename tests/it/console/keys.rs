@@ -128,9 +128,9 @@ fn keys_are_listed_by_user_and_by_their_last_use() {
     let early = list("--unused 90d");
     assert!(early.json() == json!([]) && early.err.contains("use is known only since"), "{early:?}");
     assert_eq!(json!(console.keys("unused=90d")), json!([]));
-    eventually("use is known for a year", || {
+    eventually("use is known for years", || {
         let mut uses: serde_json::Value = serde_json::from_str(&console.project.read("keys.toml.activity")).unwrap();
-        uses["since"] = json!(Timestamp::now() - SignedDuration::from_hours(365 * 24));
+        uses["since"] = json!("2020-01-01T00:00:00Z");
         console.project.write("edited", uses.to_string());
         std::fs::rename(console.project.path("edited"), console.project.path("keys.toml.activity")).unwrap();
         list("--unused 90d").json() != json!([]) && !console.keys("unused=90d").is_empty()
@@ -254,12 +254,21 @@ fn a_key_that_expires_shortens_anothers_life_only_when_asked() {
     for flags in ["", " --expires 90d"] {
         let (old, id) = (console.key(&format!("--user bot --role reader{flags}")), console.newest_key());
         let line = format!("POST /keys/{id}/rotate");
-        expect(&console.api(&admin, &line).send(), 400, "the old one lasts longer");
+        expect(&console.api(&admin, &line).send(), 400, "made to last longer");
         let page = form(console.admin(&line).bearer(&admin), &[("expires", "")]).send();
         assert!(page.status == 400 && field(&page, "expires").contains("aria-invalid"), "{page:?}");
         assert_eq!((console.read_with(&old), &console.newest_key()), (200, &id));
         let new = key_in(console.rotate(&admin, &id, json!({ "expires": "7d" })));
         assert_eq!([&old, &new].map(|key| console.read_with(key)), [401, 200]);
     }
+    // A key of a year, which is about to end.
+    console.key("--user yearly --role reader --expires 1h");
+    let (id, file) = (console.newest_key(), console.project.read("keys.toml"));
+    let (before, after) = file.rsplit_once("\ncreated = ").unwrap();
+    let long_ago = Timestamp::now() - SignedDuration::from_hours(365 * 24);
+    let file = format!("{before}\ncreated = '{long_ago:.0}'\n{}", after.split_once('\n').unwrap().1);
+    console.until("keys-reloaded", || _ = console.project.write("keys.toml", file));
+    expect(&console.rotate(&admin, &id, json!({})), 400, "made to last longer");
+
     key_in(console.rotate(&admin, &own, json!({})));
 }

@@ -37,7 +37,7 @@ fn the_figures_agree_and_each_link_leads_to_its_requests() {
     (0..10).for_each(|user| _ = deny(&console, &format!("u{user}"), 1));
     let page = get(&console, "/");
     expect(&page, 200, "<b>2015</b> denied");
-    expect(&page, 200, "All others</th><td class=\"number\">3<");
+    expect(&page, 200, "All others</th><td class=\"minor\"></td><td class=\"number\">3<");
     let for_viewer = console.admin("GET /").bearer(&console.token("viewer")).send().body;
     assert!(for_viewer.contains("<b>2015</b> denied") && !for_viewer.contains("noisy"));
 }

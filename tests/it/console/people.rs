@@ -405,3 +405,27 @@ fn shutting_out_the_last_lasting_administrator_must_be_confirmed() {
     expect(&console.post("temp", "root/revoke"), 200, "");
     assert_eq!(console.reads(&console.token("root")), 401);
 }
+
+#[test]
+fn a_key_for_someone_who_is_offboarded_comes_with_a_warning() {
+    let console = Console::new("");
+    let root = console.token("root");
+    let warnings = || console.make_key(&root, json!({ "user": "nina" })).json()["warnings"].to_string();
+    assert!(!warnings().contains("never work"));
+    expect(&console.api(&root, "POST /users/nina/revoke").send(), 200, "");
+    assert!(warnings().contains("this key will never work"));
+}
+
+#[test]
+fn an_administrator_whom_the_console_does_not_let_in_is_no_deputy() {
+    let console = Console::new("");
+    console.edit("users = ['root'], groups = ['editors'] }", "users = ['root', 'bob'] }\nallowed.groups = ['staff']");
+    let open = |user: &str, group: &str, line: &str| {
+        console.api(&console.signer.token(json!({ "sub": user, "groups": [group] })), line).send()
+    };
+    let warns =
+        || open("root", "staff", "POST /users/root/revoke?dry_run=true").body.contains("no other administrator");
+    assert!(!warns());
+    assert_eq!(open("bob", "other", "GET /status").status, 403);
+    crate::support::eventually("bob has been seen", warns);
+}

@@ -158,10 +158,10 @@ fn a_user_whom_the_console_refuses_can_sign_out() {
     let with_cookie = |line| open(line).header("cookie", set.split(';').next().unwrap()).send();
     let page = with_cookie("GET /keys");
     assert_eq!(page.status, 403);
-    for words in ["jdoe", "scopegate:keys:read", "<a href=\"/_scopegate/sign-out\">Sign out</a>"] {
+    for words in ["jdoe", "scopegate:keys:read", "method=\"post\" action=\"/_scopegate/sign-out\""] {
         assert!(page.body.contains(words), "{words} in {}", page.body);
     }
     assert_eq!(with_cookie("GET /api/v1/keys").json()["status"], 403);
-    with_cookie("GET /_scopegate/sign-out");
+    with_cookie("POST /_scopegate/sign-out");
     assert!(with_cookie("GET /keys").header("location").starts_with("/sign-in"));
 }

@@ -30,8 +30,8 @@ fn a_form_or_json_is_recorded_without_secrets_and_forwarded_as_it_came() {
     for (path, kind, body, recorded) in [
         ("/search", FORM, "query=up&query=down&token=t", r#"{"query":["up","down"],"token":"[redacted]"}"#),
         ("/search", "application/json", r#"{"password": "p", "q": 1}"#, r#"{"password":"[redacted]","q":1}"#),
-        ("/search", FORM, "p=pw&u=jdoe&X-Auth=pw", r#"{"p":"[redacted]","u":"jdoe","X-Auth":"[redacted]"}"#),
-        ("/search", FORM, "p=2&author=jdoe", r#"{"p":"2","author":"jdoe"}"#),
+        ("/search", FORM, "p=pw&u=jdoe&X-Auth=pw", r#"{"X-Auth":"[redacted]","p":"[redacted]","u":"jdoe"}"#),
+        ("/search", FORM, "p=2&author=jdoe", r#"{"author":"jdoe","p":"2"}"#),
         ("/search", FORM, &long, &cut),
         ("/search", FORM, &huge, "[not recorded: more than 1048576 bytes]"),
         ("/search", "application/x-protobuf", "a=b", "[not recorded: neither JSON nor a form]"),

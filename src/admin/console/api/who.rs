@@ -1,7 +1,6 @@
 //! Who may make a request, or use a permission.
 
 use super::answer;
-use crate::admin::console::access::visible;
 use crate::admin::console::{Fields, PageResult, Problem};
 use crate::admin::review::{Directory, Question, RequestLine};
 use crate::proxy::ConsoleRequest;
@@ -22,6 +21,6 @@ pub(super) fn list(request: &ConsoleRequest) -> PageResult {
     }
     line.as_deref().map(RequestLine::typed).transpose().map_err(Problem::wrong)?;
     let question = Question { api, host, request: line, permission, resource, parent, tenant, ..Question::default() };
-    let directory = Directory::load(&request.config, visible(request))?;
+    let directory = Directory::load(&request.config, request.visible())?;
     answer(&directory.who_can(&request.config, &question).map_err(Problem::wrong)?)
 }

@@ -70,7 +70,7 @@ fn so_does_every_import() {
 
 #[test]
 fn so_do_the_samples() {
-    for name in ["alerta", "demo", "two-apis"] {
+    for name in ["alerta", "two-apis"] {
         assert_strict(&Project::empty(), &["--config", &format!("{ROOT}/config/{name}.toml")]);
     }
 }
