@@ -14,7 +14,6 @@ use crate::admin::manage::{self, Author, KeySearch, ListedKey, MIN_KEY_LENGTH, R
 use crate::admin::review::pick_api;
 use crate::config::Config;
 use crate::engine::filter::Filter;
-use crate::identity::Keys;
 use crate::identity::store::{KeyRecord, KeyStore};
 use crate::products;
 use crate::source::{Files, Report, Source, trimmed};
