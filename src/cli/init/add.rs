@@ -200,7 +200,8 @@ fn list(keys: &[&KeyRecord]) -> String {
 fn unbound_keys(keys: &[&KeyRecord], consequence: &str) -> String {
     format!(
         "these keys name no API, and {consequence}: {}; give each an `api` in the key file, or replace it with one \
-         from `scopegate key create --api NAME`",
+         from `scopegate key create --api NAME`; such a key cannot open the console, so revoke an administrator's \
+         instead, and make it again afterwards",
         list(keys)
     )
 }
