@@ -84,6 +84,9 @@ impl Check {
 
 /// Without making the file.
 fn check_writable(file: &Path) -> io::Result<()> {
+    if file.is_dir() {
+        return Err(io::ErrorKind::IsADirectory.into());
+    }
     let path = if file.try_exists()? { file } else { folder_of(file) };
     Ok(access(path, Access::WRITE_OK)?)
 }

@@ -161,9 +161,10 @@ fn only_a_check_for_serving_fails_on_a_secret_or_a_folder_that_is_not_here() {
     let project = initialized("--pack prometheus");
     project.run(&["check", "--serve"]).ok();
     let config = project.read("scopegate.toml");
-    let run =
-        project.write("scopegate.toml", config.replace("audit.jsonl", "gone/audit.jsonl")).run(&["check", "--serve"]);
-    assert!(run.code == 1 && run.err.contains("cannot write the audit file"), "{run:?}");
+    for file in ["gone/audit.jsonl", "."] {
+        let run = project.write("scopegate.toml", config.replace("audit.jsonl", file)).run(&["check", "--serve"]);
+        assert!(run.code == 1 && run.err.contains("cannot write the audit file"), "{run:?}");
+    }
     project.write("scopegate.toml", config);
     add(&project, "--pack alerta --prefix /alerta").ok();
     project.run(&["check"]).ok();

@@ -48,7 +48,7 @@ fn the_tutorial_keeps_two_teams_apart() {
     for (line, shown) in [("GET /audit", "/api/v1/status/config"), ("GET /roles", "team-b"), ("GET /keys", "bob")] {
         let reply = call(console, line, "ada");
         assert!(reply.status == 200 && reply.body.contains(shown), "{line}: {}", reply.body);
-        assert_eq!(call(console, line, "alice").status, 403);
+        assert_eq!(call(console, line, "alice").status, 401);
     }
     for (line, body) in [
         (
@@ -59,7 +59,7 @@ fn the_tutorial_keeps_two_teams_apart() {
     ] {
         let send = |user| Call::new(console, line).bearer(reader.variable(user)).json(&body).send();
         let [refused, done] = ["alice", "ada"].map(send);
-        assert!(refused.status == 403 && done.status < 300, "{line}: {done:?}");
+        assert!(refused.status == 401 && done.status < 300, "{line}: {done:?}");
     }
 }
 

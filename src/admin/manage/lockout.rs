@@ -41,7 +41,7 @@ pub(super) fn warning(apis: [&Api; 2], key_store: &KeyStore, author: Author) -> 
         }
         Author::Operator => None,
     };
-    let [old, new] = apis.map(|api| Administrators::new(api, key_store, None));
+    let [old, new] = apis.map(|api| Administrators::new(api, key_store, None, |_| false));
     let of_all = old.first_loss(&new);
     let nobody = |when| {
         format!(
@@ -60,7 +60,12 @@ pub(super) fn warning(apis: [&Api; 2], key_store: &KeyStore, author: Author) -> 
 impl<'a> Administrators<'a> {
     /// A name counts only if its owner can sign in: they are not revoked, and where only keys are accepted, they have one.
     /// With `activity`, a group, domain or claim counts only through members who were seen.
-    pub(super) fn new(api: &'a Api, key_store: &KeyStore, activity: Option<&Activity>) -> Self {
+    pub(super) fn new(
+        api: &'a Api,
+        key_store: &KeyStore,
+        activity: Option<&Activity>,
+        is_leaving: impl Fn(&Caller) -> bool,
+    ) -> Self {
         let (policy, now) = (&api.gate.policy, Timestamp::now());
         let providers = || api.sources.accepted.iter().map(|source| &source.value).filter(|source| *source != KEYS);
         let counts = |one: &&Assignment| activity.is_none() || matches!(one.subject, Subject::User(_));
@@ -76,8 +81,11 @@ impl<'a> Administrators<'a> {
             }
         }
         if let Some(activity) = activity {
-            // A sighting tells more than a name, as when the API's `allowed` shuts its owner out.
-            people.retain(|one| !activity.sightings(&one.user).iter().any(|seen| seen.caller().source == one.source));
+            // A sighting may show that a deputy cannot get in. It never makes light of the one who leaves, since it may be
+            // of a narrow token for another API.
+            let was_seen =
+                |one: &Caller| activity.sightings(&one.user).iter().any(|seen| seen.caller().source == one.source);
+            people.retain(|one| is_leaving(one) || !was_seen(one));
             let seen = activity.users().flat_map(|user| activity.sightings(user)).map(|one| one.caller());
             people.extend(seen.filter(|caller| providers().any(|source| *source == caller.source)));
         } else if providers().any(|source| policy.owns(source)) {

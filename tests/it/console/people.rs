@@ -428,4 +428,9 @@ fn an_administrator_whom_the_console_does_not_let_in_is_no_deputy() {
     assert!(!warns());
     assert_eq!(open("bob", "other", "GET /status").status, 403);
     crate::support::eventually("bob has been seen", warns);
+
+    // The last one still counts after a token that could not have opened the console.
+    assert_eq!(open("root", "other", "GET /status").status, 403);
+    crate::support::eventually("that has been seen", || console.run("user show root --json").out.contains("\"other\""));
+    assert!(console.run("revoke user root --dry-run").err.contains("no other administrator"));
 }

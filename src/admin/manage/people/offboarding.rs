@@ -84,10 +84,15 @@ pub(crate) fn revoke_user(
     let activity = is_complete.then(|| activity(config).ok()).flatten();
     let is_complete = activity.is_some();
     let activity = activity.unwrap_or_default();
-    let administrators = config.admin.as_ref().map(|admin| Administrators::new(admin, &key_store, Some(&activity)));
+    let whom = Selector::revocation(name);
+    let is_gone = |caller: &Caller| {
+        whom.includes(Account::of(caller)) || caller.credential_id.as_ref().is_some_and(|id| made.contains(id))
+    };
+    let administrators =
+        config.admin.as_ref().map(|admin| Administrators::new(admin, &key_store, Some(&activity), is_gone));
     let people = People::new(config, key_store, activity, visible);
 
-    let (whom, is_made) = (Selector::revocation(name), |key: &KeyRecord| made.contains(&key.id));
+    let is_made = |key: &KeyRecord| made.contains(&key.id);
     let mut impact = people.impact(&whom, &revocation, ListedKey::is_live, is_made);
     if !is_complete {
         impact.warnings.push("not all keys and sightings can be read, so more may end than is listed".into());
@@ -110,9 +115,6 @@ pub(crate) fn revoke_user(
             impact.lockouts.push("they made the key that you are using: you are shut out at once".into());
         }
     }
-    let is_gone = |caller: &Caller| {
-        whom.includes(Account::of(caller)) || caller.credential_id.as_ref().is_some_and(|id| made.contains(id))
-    };
     if let Some(when) = administrators.and_then(|all| all.first_loss(&all.clone().without(is_gone))) {
         impact.lockouts.push(format!(
             "{when}, no other administrator of the console is known: it may take `scopegate revoke lift` to get one back"
