@@ -25,7 +25,7 @@ from workload import SIGNING_KEY
 
 LIST_MEGABYTES = 100
 # The memory limit of the Helm chart.
-CAP_MEGABYTES = 512 * 2**20 / MEGABYTE
+CAP_MEGABYTES = 640 * 2**20 / MEGABYTE
 ROUTES = """routes = [
     { match = "GET /list", require = "read", restriction.reply.rows = "rows" },
     { match = "GET /{other}", require = "read", restriction = "unneeded" },

@@ -51,7 +51,7 @@ spec:
             httpGet: {path: /readyz, port: admin}
           resources:
             requests: {cpu: 50m, memory: 64Mi}
-            limits: {memory: 512Mi}
+            limits: {memory: 640Mi}
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

@@ -98,7 +98,7 @@ networkPolicy:
 
 resources:
   requests: {cpu: 100m, memory: 128Mi}
-  limits: {memory: 512Mi}
+  limits: {memory: 640Mi}
 
 podSecurityContext:
   runAsNonRoot: true
