@@ -1,7 +1,7 @@
 //! A form that is sent twice, by a double click or a reload, does its work once and gets the first answer again.
 
 use std::collections::VecDeque;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use aws_lc_rs::digest::{Context, SHA256};
@@ -11,6 +11,7 @@ use http::{Method, Response, StatusCode};
 use super::{Fields, PageResult, Problem};
 use crate::identity::random_text;
 use crate::proxy::ConsoleRequest;
+use crate::source::lock;
 
 const TOKEN_FIELD: &str = "form_id";
 const MAX_FORMS: usize = 1000;
@@ -34,22 +35,20 @@ pub(super) fn form_id() -> String {
 
 /// The console serves one request at a time, so the second of two waits for the first one's answer.
 pub(super) fn once(request: &ConsoleRequest, serve: impl FnOnce() -> PageResult) -> PageResult {
-    let mut sent = SENT.lock().unwrap_or_else(PoisonError::into_inner);
-    for (at, form) in sent.iter_mut().enumerate() {
+    for (at, form) in lock(&SENT).iter_mut().enumerate() {
         form.answer.take_if(|_| at >= MAX_ANSWERS || form.at.elapsed() > ANSWER_LIFETIME);
     }
     if request.method != Method::POST || Fields::of_form(request).optional(TOKEN_FIELD).is_none() {
-        // A search of the trail gives way to other requests, which come here too.
-        drop(sent);
         return serve();
     }
     let digest = digest(request);
-    if let Some(form) = sent.iter().find(|form| form.digest == digest) {
+    if let Some(form) = lock(&SENT).iter().find(|form| form.digest == digest) {
         let message = "this form was sent before, and has done its work; nothing was done again";
         return form.answer.clone().ok_or_else(|| Problem(StatusCode::CONFLICT, message.into()));
     }
     let answer = serve()?;
     if answer.status().is_success() || answer.status().is_redirection() {
+        let mut sent = lock(&SENT);
         sent.push_front(Sent { digest, at: Instant::now(), answer: Some(answer.clone()) });
         sent.truncate(MAX_FORMS);
     }

@@ -124,11 +124,12 @@ pub(super) fn check_repeat(earlier: &KeyRecord, known: &KeyStore) -> Result<(), 
 /// Keeps a new key within what its author holds, and makes them its maker. Returns a note if that shortens its life.
 pub(super) fn bind_to_author(config: &Config, record: &mut KeyRecord, author: Author) -> Result<Option<String>, Error> {
     let Author::Console { caller, .. } = author else { return Ok(None) };
-    let mut note = author.cap_expiry(record);
-    // The gateway knows of a rotation in the shared store that ends a key of the file.
-    if let Some(end) = caller.caller.expires.filter(|end| record.expires.is_none_or(|wanted| wanted > *end)) {
-        (record.expires, note) = (Some(end), Some(format!("the key expires at {end}, when yours does")));
-    }
+    // A key does not outlive the key that made it. The gateway may know an earlier end than that key's record, as when a
+    // rotation in the shared store ends a key of the file.
+    let end = caller.key.iter().filter_map(|key| key.expires).chain(caller.caller.expires).min();
+    let end = end.filter(|end| record.expires.is_none_or(|wanted| wanted > *end));
+    record.expires = end.or(record.expires);
+    let note = end.map(|end| format!("the key expires at {end}, when yours does"));
     escalation::check_key(config, record, caller).map_err(Error::Escalation)?;
     record.earlier_makers = caller.caller.makers.rchunks(MAX_EARLIER_MAKERS).next().unwrap_or_default().into();
     record.made_by = Some(caller.maker.clone().into());

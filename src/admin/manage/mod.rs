@@ -37,7 +37,6 @@ pub(crate) use rotation::{Rotated, Rotation, left_by_rotations, rotate_key};
 use crate::admin::review::Visible;
 use crate::audit::{Record, Request, Resource, Trail, User};
 use crate::config::Config;
-use crate::identity::store::KeyRecord;
 use crate::source::{Report, closest};
 
 /// Who makes a change.
@@ -82,14 +81,6 @@ impl Author<'_> {
             Self::Console { caller, .. } => config.allows_in_console(Some(&caller.caller), Visible::KEYS, None),
             Self::Operator => true,
         }
-    }
-
-    /// A key does not outlive the key that made it. Returns a note if that has shortened its life.
-    fn cap_expiry(&self, key: &mut KeyRecord) -> Option<String> {
-        let Self::Console { caller, .. } = self else { return None };
-        let end = caller.key.as_ref()?.expires.filter(|end| key.expires.is_none_or(|wanted| wanted > *end))?;
-        key.expires = Some(end);
-        Some(format!("the key expires at {end}, when yours does"))
     }
 
     /// Writes an audit record for each change. A command prints the record instead if the gateway logs to standard

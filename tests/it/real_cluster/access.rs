@@ -39,11 +39,7 @@ fn a_password_is_sent_followed_and_never_shown() {
 #[ignore = "needs Valkey: tests/real/install-valkey.sh"]
 fn the_manuals_access_list_is_enough() {
     let store = Store::start();
-    let line = include_str!("../../../docs/operations/replicas.md")
-        .lines()
-        .find(|line| line.starts_with("ACL SETUSER"))
-        .unwrap();
-    store.ask(&line.split(' ').collect::<Vec<_>>());
+    store.add_the_manuals_user();
     let table = store.table().replace("//", "//scopegate@").replace("'\n", "/2'\npassword = 'PASSWORD'");
     let all @ [one] = &[replica(&table, |_| {})];
     good_and_revoked_key(all);

@@ -99,11 +99,7 @@ fn a_store_that_refuses_the_uses_harms_no_request_and_no_revocation() {
 #[ignore = "needs Valkey: tests/real/install-valkey.sh"]
 fn the_manuals_access_list_is_enough_to_share_uses() {
     let store = Store::start();
-    let line = include_str!("../../../docs/operations/replicas.md")
-        .lines()
-        .find(|line| line.starts_with("ACL SETUSER"))
-        .unwrap();
-    store.ask(&line.split(' ').collect::<Vec<_>>());
+    store.add_the_manuals_user();
     let table = store.table().replace("//", "//scopegate@") + "password = 'PASSWORD'";
     let [one, two] = [(); 2].map(|()| replica(&table, |_| {}));
     used_key(&one, "u");

@@ -32,6 +32,11 @@ struct Store {
 }
 
 impl Store {
+    fn add_the_manuals_user(&self) {
+        let manual = include_str!("../../../docs/operations/replicas.md");
+        self.ask(&Vec::from_iter(manual.lines().find(|line| line.starts_with("ACL SETUSER")).unwrap().split(' ')));
+    }
+
     fn start() -> Self {
         let mut store = Self::stopped();
         store.run(&[]);
