@@ -16,14 +16,12 @@ use tokio::time::{sleep, timeout};
 use super::connection::{Connection, Cursor};
 use super::link::TIMEOUT;
 use super::log::Log;
-use super::{ClusterSettings, KeyStore, LogEntry, POLL_INTERVAL, copy};
+use super::{ClusterSettings, KeyStore, LogEntry, REPAIR_TIME, copy};
 use crate::engine::policy::Rate;
 use crate::source::lock;
 
 /// A request waits this long for a rate counter, and is otherwise counted by its replica alone.
 const RATE_TIMEOUT: Duration = Duration::from_millis(100);
-/// The time in which running replicas put back what a store has lost.
-pub(crate) const REPAIR_TIME: Duration = POLL_INTERVAL.saturating_mul(3);
 const LOST: &str = "the shared store has lost its revocations, and this replica has no `copy` of them; restore the store, \
                     or accept it as it is with `scopegate cluster init`";
 const UNMARKED: &str = "the shared store is new or has lost its revocations, and this replica has no `copy` that says \

@@ -12,6 +12,7 @@
 
 use std::time::Duration;
 
+use jiff::Timestamp;
 use redis::{Cmd, FromRedisValue};
 use tokio::time::{sleep, timeout};
 
@@ -22,12 +23,16 @@ use super::{ClusterSettings, KeyHash, KeyStore, LogEntry, copy};
 use crate::engine::policy::Rate;
 
 pub(crate) const POLL_INTERVAL: Duration = Duration::from_millis(200);
+/// The time in which running replicas put back what a store has lost.
+pub(crate) const REPAIR_TIME: Duration = POLL_INTERVAL.saturating_mul(3);
 const FOLLOWED_FOR_SECONDS: u64 = 5;
 const PAGE: usize = 1000;
 /// How long a command waits for a replica to keep a revocation.
 const KEEP_TIMEOUT: Duration = Duration::from_secs(10);
 const NOT_KEPT: &str = "the change is in the store's primary, but no gateway has read it, so a failover could lose it; \
                         make it again while a gateway follows the store";
+const HAS_LOST: &str = "the shared store has lost its keys and revocations; restore it, start a replica that has a `copy`, \
+                        or accept it as it is with `scopegate cluster init`";
 
 /// The mark of a list that is complete and has no entries.
 const EMPTY: &str = "empty";
@@ -80,8 +85,23 @@ impl ClusterSettings {
         self.login.as_ref().map_or_else(|_| self.prefix.clone(), |login| format!("{}/{}", login.name(), self.prefix))
     }
 
+    /// What the replicas go by: the store's entries, and those that they will put back after a loss.
+    ///
+    /// The `copy` has those. Without one, replicas get the time to refill a store that is not known to be complete.
     pub(crate) fn read_all(&self) -> Result<KeyStore, String> {
-        let batch = self.block_on(async |connection| connection.read(Cursor::default()).await)?;
+        let saved = self.copy.iter().chain(&self.copy_link).find_map(|path| copy::read(path, &self.name()).ok()?);
+        let (saved, synced_at) = saved.unwrap_or_default();
+        let can_refill = saved.iter().len() > 0 && synced_at != Timestamp::UNIX_EPOCH;
+        let mut batch = self.block_on(async |connection| {
+            if !can_refill && !connection.is_marked().await? {
+                sleep(REPAIR_TIME).await;
+                if connection.has_lost_entries().await? {
+                    return Err(HAS_LOST.into());
+                }
+            }
+            connection.read(Cursor::default()).await
+        })?;
+        batch.log.merge(saved);
         batch.unreadable.map_or_else(|| Ok(batch.log.key_store()), Err)
     }
 

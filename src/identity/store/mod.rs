@@ -27,9 +27,9 @@ mod shared_value;
 mod volume;
 
 #[cfg(feature = "gateway")]
-pub(crate) use cluster::{Cluster, REPAIR_TIME};
+pub(crate) use cluster::Cluster;
 #[cfg(feature = "gateway")]
-pub(crate) use connection::POLL_INTERVAL;
+pub(crate) use connection::{POLL_INTERVAL, REPAIR_TIME};
 pub(crate) use copy::check_unused_copy;
 pub(crate) use journal::Journal;
 pub(crate) use key_file::KeyEdit;

@@ -7,12 +7,12 @@ use super::{Store, all_come_to, readiness, reads, replica, restarted, run, wait_
 use crate::support::{Lab, eventually};
 
 fn listed(replica: &Lab, user: &str) -> Value {
-    serde_json::from_str::<Value>(&run(replica, &format!("key list --all --json --user {user}"))).unwrap()[0].take()
+    serde_json::from_str::<Value>(&run(replica, &format!("key list --all --json --user {user}"))).unwrap()[0].clone()
 }
 
 /// The first key, as this replica's console has it.
 fn shown(replica: &Lab) -> Value {
-    replica.admin("GET /api/v1/keys").bearer(&replica.signer.token(json!({ "groups": [] }))).send().json()[0].take()
+    replica.admin("GET /api/v1/keys").bearer(&replica.signer.token(json!({ "groups": [] }))).send().json()[0].clone()
 }
 
 /// Makes a key, and uses it at this replica alone.

@@ -129,6 +129,36 @@ fn a_key_is_revoked_before_a_flushed_store_has_it_back() {
     assert_eq!([reads(one, &by_value), reads(one, &good)], [401, 200]);
 }
 
+#[test]
+#[ignore = "needs Valkey: tests/real/install-valkey.sh"]
+fn commands_do_not_take_a_lost_list_for_an_empty_one() {
+    let store = Store::start();
+    let all @ [one] = &store.replicas("");
+    let made = one.project.run(&["key", "create", "--user", "u", "--json"]).json();
+    let [id, key] = ["id", "key"].map(|field| made[field].as_str().unwrap());
+    all_come_to(all, key, 200);
+    let copy = || one.project.read(COPY);
+    eventually("the copy is written", || copy().contains(id) && !copy().contains("1970-"));
+    let elsewhere = crate::support::Project::new(&one.project.read("scopegate.toml"));
+    let commands = [&["key", "list"][..], &["who", "--json", "GET", "/alerts"]];
+
+    one.process.signal("STOP");
+    store.ask(&["DEL", "scopegate:facts"]);
+    for command in commands {
+        let refused = elsewhere.run(command);
+        assert!(
+            refused.code == 1 && refused.out.is_empty() && refused.err.contains("has lost its keys"),
+            "{refused:?}"
+        );
+    }
+    assert!(run(one, "key list").contains(id));
+    store.ask(&["FLUSHALL"]);
+    assert!(run(one, "key list").contains(id));
+
+    one.process.signal("CONT");
+    eventually("the store is refilled", || elsewhere.run(commands[0]).out.contains(id));
+}
+
 fn killed(mut replica: Lab) -> Lab {
     replica.process.signal("KILL");
     replica.gateway.process.exit_code();
