@@ -206,6 +206,11 @@ impl Api {
         claims.is_some_and(|claims| self.gate.policy.scope_use(claims.scope_use) == ScopeUse::Grant)
     }
 
+    /// The same, or the source is one of keys, whose scopes always do.
+    pub(crate) fn may_grant_by_scopes(&self, source: &str) -> bool {
+        self.accepted.claims_of(source).is_none() || self.scopes_grant(source)
+    }
+
     /// Whether the route comes unchanged from the pack.
     pub(super) fn is_of_pack(&self, route: &Route) -> bool {
         route.pattern.place.file() != self.place.file()

@@ -67,6 +67,7 @@ mod real_promql;
 mod real_providers;
 mod real_pushgateway;
 mod real_remote_write;
+mod real_root;
 mod real_schema;
 mod real_stackstorm;
 mod real_sync;

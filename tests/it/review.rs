@@ -212,6 +212,20 @@ fn who_counts_parents_refusals_resources_and_live_keys() {
 }
 
 #[test]
+fn who_names_a_scope_only_for_the_credentials_in_which_it_grants() {
+    let who = |accept: &str, scopes: &str| {
+        let issuer =
+            format!("[jwt.idp]\nissuer = 'https://idp'\naudience = 'a'\nsecret = '{}'\n{scopes}", "s".repeat(40));
+        let project = Project::new(&(CONFIG.replace("[apis.a]", &format!("[apis.a]\naccept = {accept}")) + &issuer));
+        let rows = run(&project, "who --json DELETE /reports/1").json();
+        Vec::from_iter(rows.as_array().unwrap().iter().map(|row| json!([row["name"], row["members_unknown"]])))
+    };
+    assert_eq!(who("['keys', 'idp']", "scopes = 'grant'"), [json!(["any credential with delete", true])]);
+    assert_eq!(who("['keys', 'idp']", ""), [json!(["any key with delete", false])]);
+    assert_eq!(who("['idp']", "scopes = 'limit'"), [Value::Null; 0]);
+}
+
+#[test]
 fn who_as_text() {
     assert_says("who GET /reports/1", 0, &["user bob role `viewer` grants `read` (scopegate.toml:13) team=a"]);
     assert_says("who GET /unmapped", 1, &["nobody: no route"]);

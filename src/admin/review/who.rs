@@ -69,6 +69,8 @@ pub(crate) fn who(
     // Keys are judged as of `at`, so only the revocations count here.
     let credentials = Credentials::new(KeyStore { keys: Vec::new(), revocations: key_store.revocations.clone() });
     let has_provider = api.sources.accepted.iter().any(|source| source.value != KEYS);
+    let only_keys_have_scopes =
+        api.sources.accepted.iter().all(|source| source.value == KEYS || !api.may_grant_by_scopes(source));
     let (mut rows, mut denied) = (Vec::<Grantee>::new(), Vec::new());
     if api.is_shadow() && (question.request.is_none() || is_shadowable(api, question, key_store, at)) {
         let limit = if api.gate.tenant_header.is_some() { ", to tenants in which the caller has a grant" } else { "" };
@@ -80,6 +82,11 @@ pub(crate) fn who(
     // What every caller may do is said once, in the row for all of them.
     let mut of_everyone = None;
     for ((kind, name), origin) in origins(api, &key_store.keys, at) {
+        let (name, is_only_keys) = match origin {
+            Origin::Scope(_) if !api.sources.accepted.iter().any(|source| api.may_grant_by_scopes(source)) => continue,
+            Origin::Scope(scope) if has_provider && only_keys_have_scopes => (format!("any key with {scope}"), true),
+            _ => (name, false),
+        };
         let caller = origin.caller(api).map(|caller| Caller { as_of: Some(at), ..caller });
         if caller.as_ref().is_some_and(|caller| credentials.check_revocations(caller).is_err()) {
             continue;
@@ -106,7 +113,7 @@ pub(crate) fn who(
             }),
             source: assignment.and_then(|assignment| assignment.from.clone()),
             expires: caller.as_ref().and_then(|caller| forms.end(api, caller)),
-            members_unknown: has_provider && !["anonymous", "user", "key"].contains(&kind),
+            members_unknown: has_provider && !is_only_keys && !["anonymous", "user", "key"].contains(&kind),
             name,
             ..Grantee::new(api, question, answer, caller.as_ref().filter(|_| kind != "key" && !is_everyone))
         };

@@ -236,6 +236,18 @@ fn each_side_has_its_own_keys_and_revocations() {
 }
 
 #[test]
+fn the_key_of_a_revoked_user_has_nothing_to_gain_or_lose() {
+    let config = |grant: &str| format!("keys.file = 'keys.toml'\n[apis.a]\nroles.own.grant = [{grant}]\n{ROUTES}");
+    let project = Project::new(&config("'read'"));
+    for line in ["key create --user ann --role own", "key create --user eve --role own", "revoke user eve"] {
+        run(&project, line).ok();
+    }
+    let rows = between(&project, &config("'read'"), &config("'delete'"));
+    let count = |user| rows.iter().filter(|row| row.contains(user)).count();
+    assert!(count(" of ann |") >= 2 && count(" of eve |") == 0, "{rows:?}");
+}
+
+#[test]
 fn a_second_api_shuts_out_the_keys_that_name_none() {
     let one = format!("keys.file = 'keys.toml'\n[apis.a]\naccept = 'keys'\n{ROUTES}");
     let project = Project::new(&one);

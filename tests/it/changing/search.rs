@@ -39,10 +39,16 @@ fn each_filter_picks_its_records_and_a_month_includes_its_last_day() {
         ("--since 2026-03-31T23:30:00+01:00", "cy dee"),
         ("--permission delete --until 2026-03-01", "ann bob"),
         ("--user an", ""),
+        ("--user ANN --user D*", "ann dee"),
+        (r#"--user "ANN" --user "bob""#, "bob"),
     ] {
         let found = run(&project, &format!("audit search audit.jsonl --json {flags}"));
         assert_eq!(columns(&found.json(), &["user/id"]).join(" "), users, "{flags}");
         assert_eq!(found.code, i32::from(users.is_empty()));
+    }
+    project.write("other.jsonl", record("02-28T23", r"CORP\Eve", "alert-deleted", json!({})));
+    for (user, code) in [("eve@corp", 0), (r"corp\eve", 0), (r"corp\*", 0), ("eve*", 0), ("eve", 1)] {
+        assert_eq!(run(&project, &format!("audit search other.jsonl --user {user}")).code, code, "{user}");
     }
     let wrong = run(&project, "audit search audit.jsonl --since 03/04/2026");
     assert!(wrong.code == 2 && wrong.err.contains("is not a time such as"), "{wrong:?}");

@@ -27,7 +27,7 @@ pub(super) fn check_role(
     let has_restrict =
         before.has_tenants() || before.lineage(name).chain(after.lineage(name)).any(|role| role.restrict.is_some());
     // Once a restricted grant is gone, a scope of the same name grants without restriction.
-    let frees_scopes = takes_away && has_granting_scopes(old);
+    let frees_scopes = takes_away && old.sources.accepted.iter().any(|source| old.may_grant_by_scopes(source));
     check_grants(&own, before, name, has_restrict, frees_scopes)?;
     check_grants(&own, after, name, has_restrict, false)?;
     for role in before.lineage(name).chain(after.lineage(name)) {
@@ -123,8 +123,4 @@ fn check_default(own: &GrantorAccess, role: &Role) -> Result<(), String> {
     check_limits(own, role)?;
     check_implied(own, role)?;
     check_audit(own, role)
-}
-
-fn has_granting_scopes(api: &Api) -> bool {
-    api.sources.accepted.iter().any(|source| api.accepted.claims_of(source).is_none() || api.scopes_grant(source))
 }

@@ -12,6 +12,7 @@ pub(crate) use self::formats::{RecordFormat, RecordWriter, csv_row};
 pub(crate) use self::times::{is_backwards, parse_time_range};
 use crate::audit::Stored;
 use crate::engine::policy::covers;
+use crate::identity::store::Revoked;
 
 /// The shortest prefix of a UUID that counts as the same object, since some products accept such short ids.
 const SHORT_ID_BYTES: usize = 8;
@@ -20,7 +21,7 @@ const SHORT_ID_BYTES: usize = 8;
 /// is a JSON string, as [`Search::exactly`] makes it, matches only that text, and `""` a record that has none.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Search {
-    /// One in quotes does not match a name that was only tried.
+    /// One matches every spelling that a revocation of the user does. One in quotes does not match a name that was only tried.
     pub(crate) users: Vec<String>,
     /// The id of the key that a request came with, or that a change was about.
     pub(crate) keys: Vec<String>,
@@ -55,7 +56,7 @@ impl Search {
             |a: &str, b: &str| is_short_form(a) && b.strip_prefix(a).is_some_and(|rest| rest.starts_with('-'));
         let is_user = |wanted: &String| match unquoted(wanted) {
             Some(name) => name == record.verified_user().unwrap_or_default(),
-            None => record.user.id.as_ref().is_some_and(|user| covers(wanted, user)),
+            None => record.user.id.as_ref().is_some_and(|user| covers_user(wanted, user)),
         };
         (self.users.is_empty() || self.users.iter().any(is_user))
             && any(&self.apis, extra.api.as_deref())
@@ -71,6 +72,12 @@ impl Search {
                 || resources()
                     .any(|id| self.resources.iter().any(|wanted| is_same_id(id, wanted) || is_same_id(wanted, id))))
     }
+}
+
+/// Folding moves the domain of `DOMAIN\name` to the end, so a pattern for such names is also tried in its own order.
+fn covers_user(pattern: &str, name: &str) -> bool {
+    covers(&Revoked::User.fold(pattern), &Revoked::User.fold(name))
+        || (pattern.ends_with('*') && covers(&pattern.to_lowercase(), &name.to_lowercase()))
 }
 
 fn any<'a>(wanted: &[String], values: impl IntoIterator<Item = &'a str> + Clone) -> bool {
