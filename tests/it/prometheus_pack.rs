@@ -146,10 +146,16 @@ fn nothing_passes_by_which_another_server_of_this_api_would_show_more() {
         (encode(r"{'__gr\aphite__'='*'}"), 403),
         (encode(r"{'__gr\X61phite__'='*'}"), 403),
         ("&extra_label=__graphite__=*".into(), 403),
-        (encode(r"{a=~'\\x\\.'}"), 200),
+        (encode("{__of_a_later_release__='*'}"), 403),
+        (encode("{''='*'}"), 403),
+        ("&of_a_later_release=1".into(), 403),
+        (encode(r"{a=~'\\x\\.',b='\x41',c='__graphite__','k8s.pod'='',__ignore_usage__=''}"), 200),
+        ("&time=1&timeout=1s&dedup=true&_=1".into(), 200),
     ] {
-        let verdict = |role| lab.verdict(by(&lab, role, &format!("GET /api/v1/query?query=m{more}")));
-        assert_eq!([verdict("not-b"), verdict("a")], [status, 200], "{more}");
+        for start in ["query?query", "series?match[]"] {
+            let verdict = |role| lab.verdict(by(&lab, role, &format!("GET /api/v1/{start}=m{more}")));
+            assert_eq!([verdict("not-b"), verdict("a")], [status, 200], "{start} {more}");
+        }
     }
     assert_eq!(by(&lab, "a", "GET /api/v1/query?query=m&trace=1").status(), 200);
     assert_eq!(parameters(&lab.upstream.only()), [r#"query=m{team="a"}"#]);

@@ -9,6 +9,16 @@ const MAX_SELECTORS: usize = 256;
 /// Stands in where a request has no `match[]`. Negative matchers alone would not be a selector.
 const EVERY_SERIES: &str = r#"{__name__=~".+"}"#;
 
+#[rustfmt::skip]
+const PARAMETERS: &[&str] = &[
+    // Prometheus's, and the one by which its classic UI avoids caches.
+    "query", "match[]", "time", "start", "end", "step", "timeout", "limit", "lookback_delta", "stats", "_",
+    // Thanos's.
+    "dedup", "partial_response", "max_source_resolution", "replicaLabels[]", "storeMatch[]", "engine", "analyze", "explain",
+    // VictoriaMetrics'.
+    "nocache", "round_digits", "latency_offset", "max_lookback", "deny_partial_response",
+];
+
 pub(super) const QUERY: Dialect = Dialect::new(
     "promql",
     |filter| labels::alternatives(filter).map(drop),
@@ -24,10 +34,7 @@ pub(super) const MATCH: Dialect = Dialect::new(
 async fn confine_query(permit: &Permit<'_>, outgoing: &mut UpstreamRequest) -> Result<ResponsePlan> {
     let alternatives = alternatives(permit, outgoing).await?;
     let text = outgoing.value_of("query").await?.ok_or_else(|| invalid("query", "it is missing"))?;
-    let confined = promql::confine(&text, &alternatives).map_err(|error| match error {
-        Error::BareRange => InspectError::forbidden(error.to_string()),
-        _ => invalid("query", &error.to_string()),
-    })?;
+    let confined = promql::confine(&text, &alternatives).map_err(|error| refusal("query", &error))?;
     replace("query", vec![confined], outgoing).await
 }
 
@@ -43,7 +50,7 @@ async fn confine_selectors(permit: &Permit<'_>, outgoing: &mut UpstreamRequest) 
     }
     let (mut confined, mut size) = (Vec::new(), 0);
     for text in texts {
-        for selector in promql::confine_selector(&text, &alternatives).map_err(|error| refuse(error.to_string()))? {
+        for selector in promql::confine_selector(&text, &alternatives).map_err(|error| refusal("match[]", &error))? {
             size += selector.len();
             if size > MAX_PRINTED_BYTES {
                 return Err(refuse(Error::TooLong.to_string()));
@@ -54,25 +61,28 @@ async fn confine_selectors(permit: &Permit<'_>, outgoing: &mut UpstreamRequest) 
     replace("match[]", confined, outgoing).await
 }
 
-/// Also guards against what VictoriaMetrics, which serves this API too, reads in a request.
+/// VictoriaMetrics serves this API too, and reads further selectors from parameters of its own. Under a filter that only
+/// excludes, such a selector could name any label, so only parameters that are known to hold none pass.
 async fn alternatives(permit: &Permit<'_>, outgoing: &mut UpstreamRequest) -> Result<Vec<Alternative>> {
     // Its trace counts the series of each matcher alone.
     outgoing.replace_parameter("trace", Vec::new()).await?;
     let alternatives = labels::within(permit)?;
-    // Its special labels must stand beside a matcher that needs a label. An escape could spell one, and so could its
-    // own parameters, which are not parsed here.
-    let is_special = |(name, text): &(String, String)| {
-        let unpaired = text.replace(r"\\", "");
-        let is_numeric = |escape: &str| escape.starts_with(|c| matches!(c, '0'..='7' | 'x' | 'X' | 'u' | 'U'));
-        name.starts_with("extra_")
-            || text.replace('\\', "").contains("__graphite__")
-            || unpaired.split('\\').skip(1).any(is_numeric)
-    };
-    if alternatives.iter().any(labels::only_excludes) && outgoing.parameters().await?.iter().any(is_special) {
-        let what = "`__graphite__`, a numeric escape, `extra_label` or `extra_filters`";
-        return Err(InspectError::forbidden(format!("under your limits, a request cannot have {what}")));
+    if alternatives.iter().any(labels::only_excludes)
+        && let Some((name, _)) =
+            outgoing.parameters().await?.iter().find(|(name, _)| !PARAMETERS.contains(&name.as_str()))
+    {
+        return Err(InspectError::forbidden(format!(
+            "under your limits, a request cannot have the parameter `{name:.100}`"
+        )));
     }
     Ok(alternatives)
+}
+
+fn refusal(name: &str, error: &Error) -> InspectError {
+    match error {
+        Error::BareRange | Error::Label(_) => InspectError::forbidden(error.to_string()),
+        Error::Invalid(_) | Error::TooLong => invalid(name, &error.to_string()),
+    }
 }
 
 async fn replace(name: &str, values: Vec<String>, outgoing: &mut UpstreamRequest) -> Result<ResponsePlan> {

@@ -27,6 +27,8 @@ pub(crate) enum Error {
         "your limits do not fit one selector, so a range must be inside a function, or its matchers must pick one of them"
     )]
     BareRange,
+    #[error("under your limits, a selector cannot have the label {0:.100}")]
+    Label(String),
 }
 
 /// A query that gives what this one would if the server held only the series of these alternatives.

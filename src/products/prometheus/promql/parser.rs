@@ -11,9 +11,9 @@ use std::collections::VecDeque;
 
 use super::functions::{self, SelectorUse};
 use super::lexer::{Token, tokens};
-use super::selector::{OwnMatcher, Selector};
+use super::selector::{OwnMatcher, Selector, is_ordinary_label};
 use super::{Error, MAX_BYTES, MAX_DEPTH, MAX_PRINTED_BYTES, append, join};
-use crate::products::prometheus::labels::{Alternative, quote};
+use crate::products::prometheus::labels::{Alternative, only_excludes, quote};
 
 type Result<T> = std::result::Result<T, Error>;
 
@@ -163,6 +163,9 @@ impl<'a> Parser<'a> {
             _ if self.is_next(1, &[",", "}"]) => return self.string().map(OwnMatcher::on_name),
             _ => self.string()?,
         };
+        if !is_ordinary_label(&label) && self.alternatives.iter().any(only_excludes) {
+            return Err(Error::Label(label));
+        }
         let operator = self.take(&["=", "!=", "=~", "!~"]).ok_or_else(|| self.unexpected())?;
         Ok(OwnMatcher { label, operator, value: self.string()? })
     }

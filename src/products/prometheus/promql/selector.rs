@@ -4,6 +4,9 @@ use super::{Error, join};
 use crate::products::prometheus::labels::{Alternative, Matcher, quote, spell_name};
 
 const NAME: &str = "\"__name__\"";
+/// Those of Prometheus, of Mimir's tenant federation and replicas, and of Grafana's Metrics Drilldown.
+const RESERVED_LABELS: [&str; 6] =
+    ["__name__", "__type__", "__unit__", "__tenant_id__", "__replica__", "__ignore_usage__"];
 
 #[derive(Debug, Default)]
 pub(super) struct Selector<'a> {
@@ -106,6 +109,14 @@ impl Selector<'_> {
             self.matchers.iter().find(|own| own.label == label && own.operator == "=" && !own.value.contains('\\'));
         self.name.filter(|_| label == NAME).or(equal.map(|own| own.value.trim_matches('"')))
     }
+}
+
+/// Whether every server takes this quoted name for a plain label. A server may give any other reserved name a meaning
+/// of its own, as VictoriaMetrics does to `__graphite__`, which is safe only beside a matcher that needs its label.
+pub(super) fn is_ordinary_label(quoted: &str) -> bool {
+    let name = quoted.strip_prefix('"').and_then(|name| name.strip_suffix('"')).unwrap_or_default();
+    let is_plain = !name.is_empty() && name.chars().all(|c| c.is_alphanumeric() || "_.-/: ".contains(c));
+    is_plain && (!name.starts_with("__") || RESERVED_LABELS.contains(&name))
 }
 
 fn limits_name(added: &Alternative) -> bool {
