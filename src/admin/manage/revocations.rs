@@ -42,7 +42,8 @@ pub(crate) fn revoke_key(
 ) -> Result<(String, Option<KeyRecord>, RevocationOutcome), Error> {
     let after_repair = || config.cluster.as_ref().map(|_| std::thread::sleep(REPAIR_TIME));
     // Asked first, so that a store which is repaired in between has the key by the time that it is looked for.
-    let is_complete = config.cluster.as_ref().is_none_or(|store| store.is_marked() == Ok(true));
+    let is_complete =
+        config.cluster.as_ref().is_none_or(|store| store.read().is_ok_and(|reading| reading.is_complete()));
     let key = find_key(config, text).or_else(|| after_repair().and_then(|()| find_key(config, text)));
     // A store restored from an old dump looks complete. But if the text is one of the gateway's keys, that key once existed.
     let may_return = || {
@@ -174,7 +175,7 @@ pub(crate) fn init_cluster(config: &Config) -> Result<(String, KeyStore), Error>
     let store = config.cluster.as_ref().ok_or_else(|| Error::Locked("the config has no `[cluster]`".into()))?;
     store.mark().map_err(Error::Failed)?;
     Author::Operator.record(config, [("cluster-initialized", "store", store.name().as_str(), json!({}))])?;
-    Ok((store.name(), store.read_all().map_err(Error::Failed)?))
+    Ok((store.name(), store.read().map_err(Error::Failed)?.key_store))
 }
 
 impl RevocationOutcome {
@@ -233,10 +234,11 @@ fn readable(config: &Config) -> KeyStore {
 
 /// The same, and whether that is all.
 pub(super) fn readable_key_store(config: &Config) -> (KeyStore, bool) {
-    let (shared, mut report) = (config.cluster.as_ref().map(|store| store.read_all()).transpose(), Report::default());
+    let (shared, mut report) = (config.cluster.as_ref().map(|store| store.read()).transpose(), Report::default());
     let local = config.local_store().load(&mut report).key_store;
-    let is_complete = shared.is_ok() && !report.has_errors();
-    (local.joined(shared.ok().flatten().unwrap_or_default()), is_complete)
+    let is_complete =
+        shared.as_ref().is_ok_and(|all| all.iter().all(|reading| reading.loss.is_none())) && !report.has_errors();
+    (local.joined(shared.ok().flatten().map(|reading| reading.key_store).unwrap_or_default()), is_complete)
 }
 
 fn readable_locally(config: &Config) -> KeyStore {

@@ -12,7 +12,6 @@
 
 use std::time::Duration;
 
-use jiff::Timestamp;
 use redis::{Cmd, FromRedisValue};
 use tokio::time::{sleep, timeout};
 
@@ -78,6 +77,20 @@ pub(super) struct Batch {
     pub(super) is_from_start: bool,
 }
 
+/// What a command finds in the store.
+pub(crate) struct Reading {
+    pub(crate) key_store: KeyStore,
+    is_marked: bool,
+    /// What shows that entries are missing, and what to do.
+    pub(crate) loss: Option<String>,
+}
+
+impl Reading {
+    pub(crate) fn is_complete(&self) -> bool {
+        self.is_marked && self.loss.is_none()
+    }
+}
+
 /// What a command does with the store. Each blocks, and has a connection of its own.
 impl ClusterSettings {
     /// Tells one store from another, as in `127.0.0.1:6379/0/scopegate`. It holds no secret.
@@ -85,24 +98,36 @@ impl ClusterSettings {
         self.login.as_ref().map_or_else(|_| self.prefix.clone(), |login| format!("{}/{}", login.name(), self.prefix))
     }
 
-    /// What the replicas go by: the store's entries, and those that they will put back after a loss.
-    ///
-    /// The `copy` has those. Without one, replicas get the time to refill a store that is not known to be complete.
-    pub(crate) fn read_all(&self) -> Result<KeyStore, String> {
-        let saved = self.copy.iter().chain(&self.copy_link).find_map(|path| copy::read(path, &self.name()).ok()?);
-        let (saved, synced_at) = saved.unwrap_or_default();
-        let can_refill = saved.iter().len() > 0 && synced_at != Timestamp::UNIX_EPOCH;
-        let mut batch = self.block_on(async |connection| {
-            if !can_refill && !connection.is_marked().await? {
-                sleep(REPAIR_TIME).await;
-                if connection.has_lost_entries().await? {
-                    return Err(HAS_LOST.into());
-                }
-            }
-            connection.read(Cursor::default()).await
+    pub(crate) fn read(&self) -> Result<Reading, String> {
+        // The copy comes first, because an entry reaches the store before any copy.
+        let mut paths = self.copy.iter().chain(&self.copy_link);
+        let saved = paths.find_map(|path| Some((path, copy::read(path, &self.name()).ok()??.0)));
+        let (is_marked, has_lost, batch) = self.block_on(async |connection| {
+            Ok((
+                connection.is_marked().await?,
+                connection.has_lost_entries().await?,
+                connection.read(Cursor::default()).await?,
+            ))
         })?;
-        batch.log.merge(saved);
-        batch.unreadable.map_or_else(|| Ok(batch.log.key_store()), Err)
+        batch.unreadable.map_or(Ok(()), Err)?;
+        let lacking = saved.filter(|(_, log)| !log.missing_from(&batch.log).is_empty()).map(|(path, _)| {
+            format!(
+                "the shared store has lost keys or revocations that `{}` has; start the gateway of this `copy`, which puts \
+                 them back, or delete the file to go on without them",
+                path.display()
+            )
+        });
+        Ok(Reading { key_store: batch.log.key_store(), is_marked, loss: lacking.or(has_lost.then(|| HAS_LOST.into())) })
+    }
+
+    /// Replicas go on using what the store has lost, so they get the time to put it back. Fails if the loss remains.
+    pub(crate) fn read_all(&self) -> Result<KeyStore, String> {
+        let mut reading = self.read()?;
+        if !reading.is_complete() {
+            std::thread::sleep(REPAIR_TIME);
+            reading = self.read()?;
+        }
+        reading.loss.map_or(Ok(reading.key_store), Err)
     }
 
     /// Returns once the replicas have had time to read the entries, so that a script can rely on them at once.
@@ -125,10 +150,6 @@ impl ClusterSettings {
                 false => Ok((!is_safe).then_some(NOT_KEPT)),
             }
         })
-    }
-
-    pub(crate) fn is_marked(&self) -> Result<bool, String> {
-        self.block_on(Connection::is_marked)
     }
 
     /// Declares that the store, as it is, lacks no revocation.

@@ -7,7 +7,9 @@ use super::{Store, all_come_to, readiness, reads, replica, restarted, run, wait_
 use crate::support::{Lab, eventually};
 
 fn listed(replica: &Lab, user: &str) -> Value {
-    serde_json::from_str::<Value>(&run(replica, &format!("key list --all --json --user {user}"))).unwrap()[0].clone()
+    let run = replica.project.run(&["key", "list", "--all", "--json", "--user", user]);
+    // The command fails for as long as the store lacks what it has lost.
+    if run.err.contains("has lost") { Value::Null } else { run.json()[0].clone() }
 }
 
 /// The first key, as this replica's console has it.

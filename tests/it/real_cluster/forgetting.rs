@@ -142,21 +142,43 @@ fn commands_do_not_take_a_lost_list_for_an_empty_one() {
     let elsewhere = crate::support::Project::new(&one.project.read("scopegate.toml"));
     let commands = [&["key", "list"][..], &["who", "--json", "GET", "/alerts"]];
 
+    let assert_fails = |project: &crate::support::Project, cause: &str| {
+        for refused in commands.map(|command| project.run(command)) {
+            assert!(refused.code == 1 && refused.out.is_empty() && refused.err.contains(cause), "{refused:?}");
+        }
+    };
+
     one.process.signal("STOP");
     store.ask(&["DEL", "scopegate:facts"]);
-    for command in commands {
-        let refused = elsewhere.run(command);
-        assert!(
-            refused.code == 1 && refused.out.is_empty() && refused.err.contains("has lost its keys"),
-            "{refused:?}"
-        );
-    }
-    assert!(run(one, "key list").contains(id));
+    assert_fails(&elsewhere, "has lost its keys");
     store.ask(&["FLUSHALL"]);
-    assert!(run(one, "key list").contains(id));
+    assert_fails(&one.project, COPY);
 
     one.process.signal("CONT");
     eventually("the store is refilled", || elsewhere.run(commands[0]).out.contains(id));
+    assert!(run(one, "key list").contains(id));
+}
+
+#[test]
+#[ignore = "needs Valkey: tests/real/install-valkey.sh"]
+fn a_revocation_that_only_a_stopped_replica_has_does_not_pass_for_stored() {
+    let store = Store::start();
+    let replica = store.replica("");
+    let id = replica.project.run(&["key", "create", "--user", "ann", "--json"]).json()["id"].take();
+    run(&replica, "revoke user eve");
+    eventually("the copy is written", || replica.project.read(COPY).contains("eve"));
+    let replica = killed(replica);
+    // As from an old dump.
+    store.ask(&["RPOP", "scopegate:facts"]);
+    assert!(run(&replica, "cluster init").contains("0 revocations"));
+    let refused = replica.project.run(&["revoke", "list"]);
+    assert!(refused.code == 1 && refused.err.contains(COPY), "{refused:?}");
+
+    run(&replica, &format!("key revoke {}", id.as_str().unwrap()));
+    run(&replica, "revoke user eve");
+    comes_to(&store.replica(""), "eve", 401);
+    let replica = restarted(replica);
+    eventually("the store is refilled", || replica.project.run(&["revoke", "list"]).out.contains("eve"));
 }
 
 fn killed(mut replica: Lab) -> Lab {
