@@ -63,6 +63,7 @@ fn show(person: &Person) -> io::Result<()> {
     person.lifted.iter().try_for_each(|at| line("lifted", format!("{at:.0}; older credentials stay refused")))?;
     person.namesakes.iter().try_for_each(|name| line("not", format!("{name}, who is someone else")))?;
     person.roles.iter().try_for_each(|role| line("role", describe_role(role)))?;
+    person.ended_roles.iter().try_for_each(|role| line("ended", describe_role(role)))?;
     person.keys.iter().flatten().try_for_each(|key| line("key", describe_key(key)))?;
     person.keys_made.iter().flatten().try_for_each(|key| line("made", describe_key(key)))?;
     for seen in person.sightings.iter().flatten() {

@@ -105,6 +105,8 @@ fn a_key_that_names_no_api_neither_stops_working_nor_gains_access() {
     // It has routes that any credential opens.
     assert_refused(&project, "--pack stackstorm --prefix /b", 1, "would gain access to `stackstorm`");
     add(&project, "--name other --prefix /b").ok();
+    project.run(&["revoke", "user", "bob"]).ok();
+    add(&project, "--prefix /c").ok();
 }
 
 #[test]

@@ -453,6 +453,32 @@ fn who_says_until_when_each_may() {
     assert_says(&run(&project, "who GET /alerts"), 0, "until SOONER");
 }
 
+const TEAMS: &str = "[apis.a]
+pack = 'prometheus'
+roles.team = { parent = 'viewer', restrict = 'team=b', users = 'bob', holders = { users = 'gone', until = PAST } }
+roles.operator = { parent = 'admin', holders = { users = 'bob', until = SOONER } }";
+
+#[test]
+fn who_says_what_is_left_after_an_end() {
+    let rows = run(&Project::new(&dated(TEAMS)), "who --json GET /api/v1/query").json();
+    let bob = rows.as_array().unwrap().iter().find(|row| row["name"] == "bob").unwrap();
+    let (now, later) = bob["reason"].as_str().unwrap().split_once(&dated("; from SOONER, ")).unwrap();
+    assert!(
+        now.starts_with("role `admin` grants") && bob["restriction"].is_null() && bob["expires"].is_null(),
+        "{bob}"
+    );
+    assert!(
+        later.starts_with("role `viewer` grants `metrics:read`") && later.ends_with("only where team=b"),
+        "{later}"
+    );
+}
+
+#[test]
+fn a_denial_names_the_role_that_was_assigned_and_not_its_parent() {
+    let denial = run(&Project::new(&dated(TEAMS)), "explain --user gone GET /api/v1/query");
+    assert_says(&denial, 1, "gave the caller role `team` (scopegate.toml:3) ended at PAST");
+}
+
 #[test]
 fn who_at_an_earlier_time_knows_what_had_ended_by_then() {
     let lab = Lab::new(&format!(

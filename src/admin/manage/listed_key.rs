@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 use super::{Activity, Error, activity, key_store};
 use crate::config::Config;
 use crate::identity::Keys;
+use crate::identity::activity::MAX_LAG;
 use crate::identity::store::{KeyRecord, KeyStore, Revoked, Rotations};
 use crate::source::count;
 
@@ -53,6 +54,11 @@ impl ListedKey {
             Self { record, replaced_by, last_used: None, use_known_since: None, state }
         };
         key_store.keys.into_iter().map(list)
+    }
+
+    /// The keys that a gateway would accept now.
+    pub(crate) fn live_records(key_store: KeyStore) -> Vec<KeyRecord> {
+        Self::all(key_store).filter(Self::is_live).map(|key| key.record).collect()
     }
 
     pub(crate) fn with_use(self, activity: &Activity) -> Self {
@@ -147,8 +153,8 @@ impl KeySearch {
     /// People revoke what this lists, so a key counts as used whenever nobody was counting. One that was imported may be of
     /// any age, until a use shows that it is old enough.
     fn is_unused(&self, key: &ListedKey) -> bool {
-        // Both times are cut to the second.
-        let latest = key.last_used.max(key.record.created);
+        // Both times are cut to the second, and a use that soon follows another may not show yet.
+        let latest = key.last_used.and_then(|at| at.saturating_add(MAX_LAG).ok()).max(key.record.created);
         self.unused_since.is_none_or(|since| {
             key.use_known_since.is_some_and(|known| known <= since)
                 && latest.is_some_and(|latest| latest.as_second() < since.as_second())

@@ -107,11 +107,14 @@ impl Author<'_> {
             if let Some(extra) = extra.as_object_mut() {
                 extra.extend(common.clone().map(|(name, value)| (name.to_string(), value.clone())));
             }
+            // A command may have edited a copy of the config, such as a candidate.
+            let file = extra.get("file").and_then(Value::as_str).filter(|_| matches!(self, Self::Operator));
+            let message = file.map_or(message.into(), |file| format!("{message}, in {file}"));
             let record = Record {
                 user: User { id: name.as_deref(), ..User::default() },
                 resource: Resource { id: Some(id), kind: Some(kind) },
                 request: Request { ip_address: address, ..Request::default() },
-                ..Record::administrative(event, message, extra)
+                ..Record::administrative(event, &message, extra)
             };
             let is_recorded = trail.ok().flatten().filter(|_| failure.is_none()).is_some_and(|trail| {
                 // Waiting now and then keeps a large import from overflowing the trail's queue.

@@ -182,6 +182,7 @@ pub(crate) fn edit_role(
     let gains = differences.iter().filter(|difference| difference.change != ChangeKind::Loss).count();
     let extra = json!({
         "api": api.gate.name, "before": before, "after": now, "next_policy": new.version,
+        "file": file.to_string_lossy(),
         "gains": gains, "losses": differences.len() - gains,
         "differences": Vec::from_iter(differences.iter().take(MAX_RECORDED)),
     });

@@ -16,7 +16,7 @@ use crate::enforce::{Input, InspectError, Refusal, UpstreamRequest};
 use crate::engine::caller::Caller;
 use crate::engine::filter::{Filter, RowFilter};
 use crate::engine::gate::{self, Denial, RequestedTenants, ResolvedAttributes, Routed, TenantDenial};
-use crate::engine::policy::{self, Denied, Principal};
+use crate::engine::policy::{self, Basis, Denied, Principal};
 use crate::engine::route::{CanonicalPath, Route};
 use crate::identity::AuthError;
 use crate::products;
@@ -284,7 +284,10 @@ impl Question {
         let (resolved, is_shadowable) = (rejected.resolved.unwrap_or_default(), rejected.refusal.is_about_rights());
         let answer = match (&rejected.refusal, rejected.so_far) {
             (_, Some((granting_rules, row_filter))) if let Some(input) = open => {
-                let answer = Answer::granted("nothing denies it so far", &granting_rules);
+                let answer = match granting_rules.is_empty() {
+                    true => Answer::allow("nothing denies it so far"),
+                    false => Answer::granted(Basis::list(&granting_rules), &granting_rules),
+                };
                 let open = vec![open_step(input, &row_filter)];
                 return (
                     Answer { open, tenants: rejected.tenants, is_shadowable: true, ..answer },

@@ -112,11 +112,11 @@ pub(crate) fn who(
                 _ => None,
             }),
             source: assignment.and_then(|assignment| assignment.from.clone()),
-            expires: caller.as_ref().and_then(|caller| forms.end(api, caller)),
             members_unknown: has_provider && !is_only_keys && !["anonymous", "user", "key"].contains(&kind),
             name,
             ..Grantee::new(api, question, answer, caller.as_ref().filter(|_| kind != "key" && !is_everyone))
         };
+        let row = forms.with_ends(api, caller.as_ref(), row)?;
         if of_everyone.and_then(|at| rows.get(at)).is_none_or(|all| !row.says_the_same_as(all)) {
             of_everyone = of_everyone.or(((row.kind, row.name.as_str()) == ANY_CREDENTIAL).then_some(rows.len()));
             rows.push(row);
@@ -134,13 +134,9 @@ pub(crate) fn who(
         combinations = Combinations::search(api, question, &denied, true)?;
     }
     for (name, caller, answer) in combinations.allowed {
-        rows.push(Grantee {
-            kind,
-            name,
-            expires: forms.end(api, &caller),
-            members_unknown: has_provider,
-            ..Grantee::new(api, question, answer, Some(&caller))
-        });
+        let row =
+            Grantee { kind, name, members_unknown: has_provider, ..Grantee::new(api, question, answer, Some(&caller)) };
+        rows.push(forms.with_ends(api, Some(&caller), row)?);
     }
     if combinations.is_cut_short {
         let (name, reason) = ("perhaps further combinations".into(), format!("only {MAX_TRIED} were tried"));
@@ -169,7 +165,7 @@ fn add_seen(
             own.and_then(|at| rows.get_mut(at)).into_iter().for_each(|row| row.open.push(doubt.clone()));
             continue;
         }
-        let mut row = Grantee { expires: forms.end(api, &caller), ..Grantee::new(api, &forms.first, answer, None) };
+        let mut row = forms.with_ends(api, Some(&caller), Grantee::new(api, &forms.first, answer, None))?;
         if [own, of_everyone].iter().filter_map(|at| rows.get((*at)?)).any(|other| row.says_the_same_as(other)) {
             continue;
         }
@@ -238,14 +234,29 @@ impl Forms {
         Ok(denial.unwrap_or_default())
     }
 
-    /// When a caller who is allowed no longer will be.
-    fn end(&self, api: &Api, caller: &Caller) -> Option<Timestamp> {
-        let is_denied = |end: &Timestamp| {
-            self.answer(api, Some(&Caller { as_of: Some(*end), ..caller.clone() }))
-                .is_ok_and(|answer| !answer.is_allowed())
-        };
-        let mut ends = api.gate.policy.ends_of(caller, caller.as_of.unwrap_or_else(Timestamp::now));
-        ends.find(is_denied).into_iter().chain(caller.expires).min()
+    /// Adds to the row of a caller who is allowed when they no longer will be, and how their limits change before that.
+    fn with_ends(&self, api: &Api, caller: Option<&Caller>, mut row: Grantee) -> Result<Grantee, String> {
+        let Some(caller) = caller else { return Ok(row) };
+        let now = caller.as_of.unwrap_or_else(Timestamp::now);
+        let at = |time| self.answer(api, Some(&Caller { as_of: Some(time), ..caller.clone() }));
+        let mut previous = now;
+        row.expires = caller.expires;
+        for end in api.gate.policy.ends_of(caller, now).take_while(|end| caller.expires.is_none_or(|last| *end < last))
+        {
+            let (before, after) = (at(previous)?, at(end)?);
+            if !after.is_allowed() {
+                row.expires = Some(end);
+                break;
+            }
+            if (&before.restriction, &before.tenants) != (&after.restriction, &after.tenants) {
+                let later = Grantee::new(api, &self.first, after, None);
+                let limit =
+                    Some(later.only_where()).filter(|only| !only.is_empty()).map(|only| format!(", only where {only}"));
+                row.reason += &format!("; from {end}, {}{}", later.reason, limit.unwrap_or_default());
+            }
+            previous = end;
+        }
+        Ok(row)
     }
 }
 

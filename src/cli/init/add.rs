@@ -4,12 +4,11 @@ use std::fs;
 use std::net::IpAddr;
 
 use http::Method;
-use jiff::Timestamp;
 use serde_json::json;
 use toml_edit::{Array, DocumentMut, value};
 
 use super::{Init, first_key};
-use crate::admin::manage;
+use crate::admin::manage::{self, ListedKey};
 use crate::cli::{Failure, Global, Outcome, output};
 use crate::config::{Api, Config, ListenerKind, Starter};
 use crate::engine::caller::{Caller, KEYS, UPSTREAM};
@@ -56,7 +55,7 @@ impl Init {
         let (text, new) = propose(needs_secret)?;
         let added = new.api(name).ok_or_else(|| Failure::Usage("`--name` cannot name an API".into()))?;
         old.apis.iter().try_for_each(|api| check_address(api, added)).map_err(refusal)?;
-        check_keys(&old, added, &manage::key_store(&old)?.keys).map_err(refusal)?;
+        check_keys(&old, added, &ListedKey::live_records(manage::key_store(&old)?)).map_err(refusal)?;
         if old.audit.url.is_none() && new.audit.url.is_some() {
             return Err(refusal("the import names an audit collector, which would get every API's records".into()));
         }
@@ -160,16 +159,15 @@ fn check_address(old: &Api, added: &Api) -> Result<(), String> {
 
 /// A key that names no API is tried at each. With roles or scopes, it works only while there is one.
 fn check_keys(old: &Config, added: &Api, keys: &[KeyRecord]) -> Result<(), String> {
-    let (policy, now) = (&added.gate.policy, Timestamp::now());
-    let name = &added.gate.name;
-    let left_over = Vec::from_iter(keys.iter().filter(|key| key.api.as_ref() == Some(name) && key.works_at(now)));
+    let (policy, name) = (&added.gate.policy, &added.gate.name);
+    let left_over = Vec::from_iter(keys.iter().filter(|key| key.api.as_ref() == Some(name)));
     if !left_over.is_empty() {
         return Err(format!(
             "these keys are for an earlier API named `{name}`, and would open this one: {}; revoke them, or choose another `--name`",
             list(&left_over)
         ));
     }
-    let unbound = keys.iter().filter(|key| key.api.is_none() && key.works_at(now));
+    let unbound = keys.iter().filter(|key| key.api.is_none());
     let (with_rights, plain): (Vec<_>, Vec<_>) = unbound.partition(|key| key.roles.len() + key.scopes.len() > 0);
     if let [only] = old.apis.as_slice()
         && only.accepted.keys.is_some()
@@ -201,7 +199,7 @@ fn unbound_keys(keys: &[&KeyRecord], consequence: &str) -> String {
     format!(
         "these keys name no API, and {consequence}: {}; give each an `api` in the key file, or replace it with one \
          from `scopegate key create --api NAME`; such a key cannot open the console, so revoke an administrator's \
-         instead, and make it again afterwards",
+         instead, with `--keep-made` to spare the keys that it made, and make it again afterwards",
         list(keys)
     )
 }

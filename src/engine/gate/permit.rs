@@ -293,11 +293,9 @@ impl fmt::Display for Permit<'_> {
         if let Some(reason) = &self.shadowed {
             return f.write_str(reason);
         }
-        let Some((first, others)) = self.granting_rules.split_first() else {
+        if self.granting_rules.is_empty() {
             return f.write_str(if self.request.is_public() { PUBLIC } else { "the route needs only a credential" });
-        };
-        first.fmt(f)?;
-        let is_new = |(basis, before): &(&Basis, &Basis)| !basis.is_same_rule(before);
-        others.iter().zip(&self.granting_rules).filter(is_new).try_for_each(|(basis, _)| write!(f, "; {basis}"))
+        }
+        Basis::list(&self.granting_rules).fmt(f)
     }
 }

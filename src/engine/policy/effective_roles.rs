@@ -56,6 +56,18 @@ pub(crate) enum Via<'a> {
 }
 
 impl<'a> EffectiveRoles<'a> {
+    /// The role that came first in the line of parents of an indeterminate one.
+    pub(super) fn heir_of(&self, entry: &EffectiveRole<'a>, cause: Uncertainty) -> &'a Role {
+        let child_of = |entry: &EffectiveRole<'a>| {
+            let Via::ParentOf(child) = entry.via else { return None };
+            self.indeterminate
+                .iter()
+                .find(|(other, why)| *why == cause && std::ptr::eq(other.role, child))
+                .map(|(child, _)| *child)
+        };
+        std::iter::successors(Some(*entry), child_of).last().map_or(entry.role, |first| first.role)
+    }
+
     /// The held roles, and then the indeterminate ones.
     pub(super) fn possible(&self) -> impl Iterator<Item = &EffectiveRole<'a>> {
         self.held.iter().chain(self.indeterminate.iter().map(|(entry, _)| entry))

@@ -254,7 +254,9 @@ impl<'a> Principal<'a> {
     /// Denies if there is an indeterminate role that `matters`.
     fn check_indeterminate(&self, matters: impl Fn(&EffectiveRole<'a>, Uncertainty) -> bool) -> Result<(), Denied<'a>> {
         let found = self.roles.indeterminate.iter().find(|(entry, cause)| matters(entry, *cause));
-        found.map_or(Ok(()), |(entry, cause)| Err(Denied::Indeterminate { role: entry.role, cause: *cause }))
+        found.map_or(Ok(()), |(entry, cause)| {
+            Err(Denied::Indeterminate { role: entry.role, assigned: self.roles.heir_of(entry, *cause), cause: *cause })
+        })
     }
 
     /// The key of a list in the API's `allowed` that a placeholder is not known to be on.

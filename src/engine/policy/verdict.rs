@@ -58,6 +58,8 @@ pub(crate) enum Denied<'a> {
     /// The credential does not show whether the caller holds `role`, or its assignment has ended, and it could change the answer.
     Indeterminate {
         role: &'a Role,
+        /// The role that brings it: itself, or one that inherits from it.
+        assigned: &'a Role,
         cause: Uncertainty,
     },
     /// The policy wants every caller confined, and nothing confines this one.
@@ -75,6 +77,16 @@ impl Granted<'_> {
 }
 
 impl Basis<'_> {
+    /// Shows a rule once where it repeats.
+    pub(crate) fn list(rules: &[Self]) -> impl fmt::Display {
+        fmt::from_fn(move |f| {
+            let Some((first, others)) = rules.split_first() else { return Ok(()) };
+            fmt::Display::fmt(first, f)?;
+            let is_new = |(basis, before): &(&Self, &Self)| !basis.is_same_rule(before);
+            others.iter().zip(rules).filter(is_new).try_for_each(|(basis, _)| write!(f, "; {basis}"))
+        })
+    }
+
     pub(crate) fn is_same_rule(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Grant(_, ours), Self::Grant(_, theirs)) => std::ptr::eq(*ours, *theirs),
@@ -115,11 +127,11 @@ impl fmt::Display for Denied<'_> {
             Self::OutsideScopes { permission } => {
                 write!(f, "the credential is limited to its scopes, and none of them covers `{permission}`")
             }
-            Self::Indeterminate { role, cause: Uncertainty::Ended(end) } => {
-                write!(f, "the assignment that gave the caller role `{}` ({}) ended at {end}", role.name.value, role.name.place)?;
+            Self::Indeterminate { role, assigned, cause: Uncertainty::Ended(end) } => {
+                write!(f, "the assignment that gave the caller role `{}` ({}) ended at {end}", assigned.name.value, assigned.name.place)?;
                 if role.only_grants() { Ok(()) } else { f.write_str("; its limits hold until it is unassigned") }
             }
-            Self::Indeterminate { role, cause } => {
+            Self::Indeterminate { role, cause, .. } => {
                 write!(f, "{cause}, and role `{}` ({}) could change the answer", role.name.value, role.name.place)?;
                 cause.remedy().map_or(Ok(()), |remedy| write!(f, "; {remedy}"))
             }

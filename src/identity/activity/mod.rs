@@ -36,6 +36,8 @@ const CHANGE: Duration = Duration::from_secs(5);
 const REPEAT: Duration = Duration::from_secs(60);
 /// and nothing but the sign that a gateway is still counting.
 const HEARTBEAT: Duration = Duration::from_secs(600);
+/// How much later than the known last use a key may have been used: a worker's minute, and the wait for the next write.
+pub(crate) const MAX_LAG: Duration = REPEAT.saturating_mul(2);
 /// A use after such a pause is stored as promptly as a first one.
 const LONG_PAUSE: SignedDuration = SignedDuration::from_hours(1);
 

@@ -172,4 +172,12 @@ fn an_edit_takes_effect_and_is_recorded_with_its_author() {
         ]
     );
     run(&lab.project, "audit verify").ok();
+
+    lab.project.write("next.toml", lab.project.read("scopegate.toml"));
+    run(&lab.project, "role assign writer --user ann --config next.toml").ok();
+    let records = run(&lab.project, "audit search --event role-assigned --json").json();
+    for field in ["extra/file", "message"] {
+        let texts = columns(&records, &[field]);
+        assert!(texts[0].ends_with("/scopegate.toml") && texts[1].ends_with("/next.toml"), "{texts:?}");
+    }
 }

@@ -321,3 +321,12 @@ fn a_record_leads_to_its_person_its_key_and_the_same_question() {
     expect(&tried, 200, "Denied:");
     expect(&tried, 200, ">reader</");
 }
+
+#[test]
+fn a_user_is_found_in_any_letter_case_unless_the_name_is_in_quotes() {
+    let console = with_audit("file = 'audit.jsonl'");
+    deny(&console, "JDoe", 2);
+    let count =
+        |user: &str| get(&console, &format!("/api/v1/audit?user={}", encode(user))).json().as_array().unwrap().len();
+    assert_eq!(["jdoe", "JD*", r#""JDoe""#, r#""jdoe""#].map(count), [2, 2, 2, 0]);
+}

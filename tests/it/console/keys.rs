@@ -146,6 +146,10 @@ fn keys_are_listed_by_user_and_by_their_last_use() {
         assert_eq!(Vec::from_iter(keys.iter().map(|key| key["user"].as_str().unwrap())), users, "{query}");
         assert_eq!(list(flags).json(), json!(keys));
     }
+    // Ann's key may have been used again since the use that is known.
+    std::thread::sleep(std::time::Duration::from_secs(3));
+    let idle = Vec::from_iter(console.keys("unused=1s").into_iter().map(|mut key| key["user"].take()));
+    assert_eq!(idle, ["ann", "bob", "young"]);
     let bob = &console.keys("user=bob")[0];
     assert_eq!([&bob["state"], &bob["last_used"], &bob["made_by"]], [&json!("live"), &json!(null), &json!(null)]);
 

@@ -73,6 +73,22 @@ fn reasons(roles: &Value) -> Vec<String> {
 }
 
 #[test]
+fn an_ended_role_shows_apart_from_those_that_are_held() {
+    let holders = "holders = [{ users = ['jdoe', 'gone'], groups = 'sre', until = '2020-01-01T00:00:00Z' }]";
+    let console = Console::new(&format!("{ROLES}roles.past = {{ grant = 'read', refuse = 'write', {holders} }}\n"));
+    console.is_seen(&console.fresh("ann"), "ann");
+    for (name, reason) in [("ann", "past: group sre"), ("gone", "past: user gone")] {
+        let person = console.person("root", name).json();
+        assert_eq!(reasons(&person["ended_roles"]), [reason]);
+        assert!(!each(&person["roles"], "role").contains(&"past"), "{person}");
+        let page = console.page("root", &format!("/person?name={name}")).body;
+        assert!(page.contains("ended at 2020-01-01 00:00 UTC"), "{page}");
+    }
+    assert!(console.run("user show gone").ok().contains("ended    past at a: user gone, until 2020-01-01T00:00:00Z"));
+    assert_eq!(console.person("root", "root").json()["ended_roles"], json!([]));
+}
+
+#[test]
 fn the_page_the_api_and_the_command_show_each_role_with_its_reasons() {
     let console = Console::new(ROLES);
     let token = console.fresh("jdoe");

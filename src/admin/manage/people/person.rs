@@ -30,6 +30,8 @@ pub(crate) struct Person<'a> {
     /// The latest lift. Credentials from before it stay refused.
     pub(crate) lifted: Option<Timestamp>,
     pub(crate) roles: Vec<HeldRole>,
+    /// They grant nothing, and can limit the other roles until they are unassigned.
+    pub(crate) ended_roles: Vec<HeldRole>,
     /// The live ones first, and then the newest.
     #[serde(serialize_with = "as_listed")]
     pub(crate) keys: Option<Vec<&'a ListedKey>>,
@@ -73,10 +75,12 @@ impl People<'_> {
                 && key.record.made_by.as_ref().is_some_and(|by| whom.includes(Account::new(&by.source, &by.user)))
         };
         let (roles, accounts) = (self.roles(&whom, visible.keys), self.sources.accounts(name));
+        let ended_roles = self.ended_roles(&whom, visible.keys);
         let keys = visible.keys.then(|| live_first(self.keys_of(&whom)));
         let keys_made = visible.keys.then(|| live_first(self.keys.iter().filter(is_made_by_them)));
         let sightings = visible.audit.then(|| Vec::from_iter(self.sightings_of(&whom).map(Seen::from)));
         let is_known = !roles.is_empty()
+            || !ended_roles.is_empty()
             || !revocations.is_empty()
             || lifted.is_some()
             || keys.iter().chain(&keys_made).any(|keys| !keys.is_empty())
@@ -92,6 +96,7 @@ impl People<'_> {
             revocations,
             lifted,
             roles,
+            ended_roles,
             keys,
             keys_made,
             sightings,

@@ -18,11 +18,11 @@ use serde::Serialize;
 pub(crate) use summary::Summary;
 
 use super::probes::ANY_CREDENTIAL;
+use crate::admin::manage::ListedKey;
 use crate::config::Config;
 use crate::engine::filter::RowFilter;
 use crate::engine::route::Category;
-use crate::identity::Keys;
-use crate::identity::store::{KeyRecord, KeyStore, Revoked};
+use crate::identity::store::{KeyStore, Revoked};
 
 /// The two outcomes of a request that the policy denies.
 const SHADOW_OR_DENIED: [&str; 2] = ["forwarded (shadow mode)", "denied"];
@@ -61,7 +61,7 @@ pub(crate) fn diff((old, old_keys): (&Config, &KeyStore), (new, new_keys): (&Con
     let mut all = written::compare(old, new);
     all.extend(revocations([old_keys, new_keys]).into_iter().chain(recording([old, new])));
     let names: IndexSet<_> = new.all_apis().chain(old.all_apis()).map(|api| api.gate.name.as_str()).collect();
-    let [old_keys, new_keys] = [old_keys, new_keys].map(unrevoked_keys);
+    let [old_keys, new_keys] = [old_keys, new_keys].map(|key_store| ListedKey::live_records(key_store.clone()));
     for name in &names {
         let apis = [old.api(name), new.api(name)];
         let found = [settings::compare(apis), callers::compare(apis, [&old_keys, &new_keys])];
@@ -69,12 +69,6 @@ pub(crate) fn diff((old, old_keys): (&Config, &KeyStore), (new, new_keys): (&Con
     }
     all.sort_by_key(|difference| (difference.change, names.get_index_of(difference.api.as_str())));
     all
-}
-
-/// Without those that ended with their user or their maker.
-fn unrevoked_keys(key_store: &KeyStore) -> Vec<KeyRecord> {
-    let revocations = Keys::revocations_of(key_store);
-    key_store.keys.iter().filter(|&key| revocations.check_revocations(&key.clone().into()).is_ok()).cloned().collect()
 }
 
 /// Revocations of users and tokens. A revoked key shows up instead as the access that it loses.

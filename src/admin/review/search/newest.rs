@@ -23,8 +23,10 @@ impl Search {
         mut take: impl FnMut(&Stored, &[u8]) -> io::Result<bool>,
         progress: impl FnMut(usize) -> io::Result<bool>,
     ) -> io::Result<Scanned> {
-        let lists = [&self.ids, &self.keys, &self.users, &self.events, &self.permissions, &self.decisions, &self.apis];
-        let hints = lists.into_iter().filter(|list| !list.is_empty());
+        // A name that is not in quotes may be spelled otherwise in a record.
+        let users = Some(&self.users).filter(|users| users.iter().all(|user| unquoted(user).is_some()));
+        let lists = [&self.ids, &self.keys, &self.events, &self.permissions, &self.decisions, &self.apis];
+        let hints = lists.into_iter().chain(users).filter(|list| !list.is_empty());
         let hints = hints.filter_map(|list| list.iter().map(|value| hint(value)).collect()).collect();
         let take = |line: &[u8]| match Stored::parse(line) {
             Some(record) if self.matches(&record) => take(&record, line),
