@@ -11,7 +11,7 @@ use crate::admin::manage::people::{Impact, Offboarding, lift_user, revoke_user};
 use crate::admin::manage::{self, Author, expiry};
 use crate::admin::review::Visible;
 use crate::config::Config;
-use crate::identity::store::{KeyHash, Revocation, Revoked};
+use crate::identity::store::{Revocation, Revoked};
 use crate::identity::{KEY_PREFIX, certificate_id};
 use crate::source::{Files, trimmed};
 
@@ -153,12 +153,11 @@ fn others(impact: &Impact, add: &mut impl FnMut(&str, String)) {
 
 /// Rejects a token, key or certificate in place of an id. It would revoke nothing, and put a secret in the audit trail.
 fn checked_id(config: &Config, id: &str) -> Result<String, Failure> {
-    let (keys, hash) = (manage::key_store(config).unwrap_or_default().keys, KeyHash::of(id));
     let is_fingerprint = id.split(':').filter(|part| part.len() == 2).count() >= 15;
     let is_file = Path::new(id).is_file() || [".pem", ".crt", ".cer"].iter().any(|ending| id.ends_with(ending));
     let mistake = if id.contains("eyJ") && id.contains('.') {
         "this is a token; give its `jti`, or revoke its user if it has none"
-    } else if id.starts_with(KEY_PREFIX) || keys.iter().any(|key| key.id == id || key.hash == hash) {
+    } else if id.starts_with(KEY_PREFIX) || manage::find_key(config, id).is_some() {
         "this is an API key; use `scopegate key revoke`"
     } else if is_fingerprint || is_file || id.starts_with("-----BEGIN") {
         "this is not a token's id; a certificate is revoked with `--certificate FILE`"

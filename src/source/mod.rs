@@ -19,7 +19,9 @@ pub(crate) use files::{Files, Fingerprint, hex};
 pub(crate) use redact::is_secret_name;
 pub(crate) use report::{Diagnostic, Report, closest};
 pub(crate) use text::{decode, is_utf16, split_bom};
-pub(crate) use writing::{folder_of, lock_beside, settle_new_file, styled_like, why_read_only, write_atomically};
+pub(crate) use writing::{
+    Stamp, folder_of, lock_beside, settle_new_file, stamp, styled_like, why_read_only, write_atomically,
+};
 
 /// A panic on one thread must not stop the others.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

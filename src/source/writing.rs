@@ -5,6 +5,13 @@ use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, fchown};
 use std::path::Path;
 
+/// Tells one version of a file from the next, which replaces it. `None` if there is no file.
+pub(crate) type Stamp = Option<(u64, u64, i64, i64)>;
+
+pub(crate) fn stamp(path: &Path) -> Stamp {
+    path.metadata().ok().map(|file| (file.ino(), file.len(), file.ctime(), file.ctime_nsec()))
+}
+
 /// Waits for other editors of `path`, and keeps them out until the result is dropped.
 pub(crate) fn lock_beside(path: &Path) -> io::Result<File> {
     let path = path.with_added_extension("lock");

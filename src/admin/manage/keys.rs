@@ -46,7 +46,7 @@ pub(crate) fn key_store(config: &Config) -> Result<KeyStore, Error> {
 }
 
 /// The gateway refuses a key whose maker is revoked, even if the key itself was never marked. Lists must show the same.
-fn mark_ended_with_makers(key_store: &mut KeyStore) {
+pub(super) fn mark_ended_with_makers(key_store: &mut KeyStore) {
     let keys = Keys::revocations_of(key_store);
     let unmarked = key_store.keys.iter().filter(|key| key.revoked.is_none() && key.made_by.is_some());
     let ended = unmarked.filter(|&key| keys.check_makers(&key.clone().into()).is_err());

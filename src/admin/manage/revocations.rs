@@ -238,7 +238,8 @@ pub(super) fn readable_key_store(config: &Config) -> (KeyStore, bool) {
     let local = config.local_store().load(&mut report).key_store;
     let is_complete =
         shared.as_ref().is_ok_and(|all| all.iter().all(|reading| reading.loss.is_none())) && !report.has_errors();
-    (local.joined(shared.ok().flatten().map(|reading| reading.key_store).unwrap_or_default()), is_complete)
+    let Ok(Some(shared)) = shared else { return (local.joined(KeyStore::default()), is_complete) };
+    (local.joined(shared.key_store).joined(KeyStore { keys: shared.lost_keys, revocations: Vec::new() }), is_complete)
 }
 
 fn readable_locally(config: &Config) -> KeyStore {

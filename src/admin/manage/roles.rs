@@ -146,7 +146,10 @@ pub(crate) fn edit_role(
         holders.check_held(api, name)?;
         holders.check_gone(new_api, name)?;
     }
-    let key_store = keys::key_store(&old).or_else(|_| keys::file_key_store(&old))?;
+    let key_store = keys::key_store(&old).or_else(|error| {
+        warnings.push(format!("the effect on the keys of the shared store is left out: {error}"));
+        keys::file_key_store(&old)
+    })?;
     let differences = LazyCell::new(|| diff((&old, &key_store), (&new, &key_store)));
     if let Author::Console { caller, .. } = author {
         let change = RoleChange { old: api, new: new_api, name, only_assigns: matches!(edit, Edit::Assign(_)) };

@@ -9,8 +9,10 @@ use jiff::{SignedDuration, Timestamp};
 use serde::Deserialize;
 use serde_json::json;
 
-use super::keys::{MAX_EARLIER_MAKERS, bind_to_author, check_repeat, key_expiry, store_keys, warnings};
-use super::revocations::store_overlap_end;
+use super::keys::{
+    MAX_EARLIER_MAKERS, bind_to_author, check_repeat, key_expiry, mark_ended_with_makers, store_keys, warnings,
+};
+use super::revocations::{readable_key_store, store_overlap_end};
 use super::{Author, Error, ListedKey, key_store, revoke_key};
 use crate::config::Config;
 use crate::engine::caller::{KEYS, Maker};
@@ -95,7 +97,8 @@ pub(crate) fn rotate_key(
 /// Whoever revokes a key that has leaked must learn what rotations have left working: its successors, the keys that passed
 /// to them, and the keys that it has replaced.
 pub(crate) fn left_by_rotations(config: &Config, id: &str) -> Vec<String> {
-    let Ok(known) = key_store(config) else { return Vec::new() };
+    let (mut known, _) = readable_key_store(config);
+    mark_ended_with_makers(&mut known);
     let rotations = Rotations::of(&known.keys);
     let find = |id: &str| known.keys.iter().find(|key| key.id == id);
     let next = |id: &str| find(&rotations.successor(id)?.id);

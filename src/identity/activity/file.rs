@@ -2,19 +2,16 @@
 
 use std::fs::{self, File, Permissions};
 use std::io::{self, Read};
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use super::storage::Storage;
 use super::{MAX_BYTES, Stored, Unreadable, Uses};
 use crate::identity::store::LocalStore;
-use crate::source::{lock_beside, why_read_only, write_atomically};
+use crate::source::{Stamp, lock_beside, stamp, why_read_only, write_atomically};
 
 /// A longer file is none of ours, and is read only so far.
 const MAX_FILE_BYTES: u64 = 3 * MAX_BYTES as u64;
-
-/// Tells one version of a file from the next, which replaces it.
-type Stamp = Option<(u64, u64, i64, i64)>;
 
 /// The first of several places that can be written. All are read, since which that is differs from user to user.
 pub(crate) struct ActivityFile {
@@ -123,10 +120,6 @@ impl Place {
         self.stamp = stamp(&self.path);
         written.map(|()| true)
     }
-}
-
-fn stamp(path: &Path) -> Stamp {
-    path.metadata().ok().map(|file| (file.ino(), file.len(), file.ctime(), file.ctime_nsec()))
 }
 
 /// `None` if there is no such file.

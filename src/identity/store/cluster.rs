@@ -18,7 +18,7 @@ use super::link::TIMEOUT;
 use super::log::Log;
 use super::{ClusterSettings, KeyStore, LogEntry, REPAIR_TIME, copy};
 use crate::engine::policy::Rate;
-use crate::source::lock;
+use crate::source::{Stamp, lock, stamp};
 
 /// A request waits this long for a rate counter, and is otherwise counted by its replica alone.
 const RATE_TIMEOUT: Duration = Duration::from_millis(100);
@@ -68,6 +68,8 @@ enum History {
 #[derive(Default)]
 struct CopyState {
     path: Option<PathBuf>,
+    /// As the file was last read or written.
+    stamp: Stamp,
     synced_at: Timestamp,
     is_behind: bool,
     is_failing: bool,
@@ -82,7 +84,8 @@ enum Fault {
 impl Cluster {
     /// Begins with the local copy, if there is one.
     pub(crate) fn open(settings: &ClusterSettings) -> Result<Self, String> {
-        let mut paths = settings.copy.iter().chain(&settings.copy_link);
+        let (stamp, mut paths) =
+            (settings.copy.as_deref().and_then(stamp), settings.copy.iter().chain(&settings.copy_link));
         let saved = paths.find_map(|path| copy::read(path, &settings.name()).transpose()).transpose()?;
         let Some((log, synced_at)) = saved else {
             // The link shows an earlier start too, where the copy's own disk was replaced.
@@ -91,7 +94,7 @@ impl Cluster {
             let history = if is_first { History::Empty } else { History::Unknown };
             return Ok(Self { replica: Arc::new(Replica { history, ..Replica::default() }.into()), ..Self::default() });
         };
-        let (needs_apply, copy) = (log.iter().len() > 0, CopyState { synced_at, ..CopyState::default() });
+        let (needs_apply, copy) = (log.iter().len() > 0, CopyState { stamp, synced_at, ..CopyState::default() });
         let history =
             if needs_apply && synced_at != Timestamp::UNIX_EPOCH { History::Followed } else { History::Empty };
         let replica = Replica { log, needs_apply, history, copy, ..Replica::default() };
@@ -102,8 +105,11 @@ impl Cluster {
     /// may block.
     pub(crate) async fn poll(&self, settings: &ClusterSettings, apply: impl FnOnce(KeyStore) + Send + 'static) {
         let mut replica = Arc::clone(&self.replica).lock_owned().await;
+        // First, so that what a command has just added to both is found in the store.
+        let added = replica.added_to_copy(settings).await;
         let outcome = self.follow(settings, &mut replica).await;
-        for entry in mem::take(&mut *lock(&self.unmerged)) {
+        let unmerged = mem::take(&mut *lock(&self.unmerged));
+        for entry in added.into_iter().chain(unmerged) {
             if replica.log.add(entry) {
                 (replica.needs_apply, replica.cursor) = (true, Cursor::default());
             }
@@ -283,13 +289,27 @@ impl Cluster {
 }
 
 impl Replica {
+    /// The entries that commands have added to the copy. The store may lose one before this replica has read it there.
+    async fn added_to_copy(&mut self, settings: &ClusterSettings) -> Vec<LogEntry> {
+        let Some(path) = settings.copy.clone() else { return Vec::new() };
+        let (seen, store) = (self.copy.stamp, settings.name());
+        let reading = tokio::task::spawn_blocking(move || {
+            let now = stamp(&path);
+            (now, (now != seen).then(|| copy::read(&path, &store).ok()?).flatten())
+        });
+        let Ok((now, saved)) = reading.await else { return Vec::new() };
+        self.copy.stamp = now;
+        saved.map(|(log, _)| log.missing_from(&self.log)).unwrap_or_default()
+    }
+
     fn save_copy(&mut self, settings: &ClusterSettings, synced_at: Timestamp) {
         let Some(path) = &settings.copy else { return };
-        match copy::write(path, &settings.name(), &self.log, synced_at) {
-            Ok(()) => {
+        match copy::write(path, self.copy.stamp, &settings.name(), &self.log, synced_at) {
+            Ok(None) => {}
+            Ok(Some(stamp)) => {
                 // A config's folder is often read-only.
                 let _ = settings.copy_link.as_ref().map(|link| copy::link(path, link));
-                self.copy = CopyState { path: Some(path.clone()), synced_at, ..CopyState::default() };
+                self.copy = CopyState { path: Some(path.clone()), stamp, synced_at, ..CopyState::default() };
             }
             Err(_) if self.copy.is_failing => {}
             Err(error) => {

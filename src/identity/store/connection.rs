@@ -18,7 +18,7 @@ use tokio::time::{sleep, timeout};
 use super::link::{Link, unusable};
 use super::log::Log;
 use super::sentinel::Majority;
-use super::{ClusterSettings, KeyHash, KeyStore, LogEntry, copy};
+use super::{ClusterSettings, KeyHash, KeyRecord, KeyStore, LogEntry, copy};
 use crate::engine::policy::Rate;
 
 pub(crate) const POLL_INTERVAL: Duration = Duration::from_millis(200);
@@ -80,6 +80,8 @@ pub(super) struct Batch {
 /// What a command finds in the store.
 pub(crate) struct Reading {
     pub(crate) key_store: KeyStore,
+    /// Those that only the `copy` has. They work again once its replica has put them back.
+    pub(crate) lost_keys: Vec<KeyRecord>,
     is_marked: bool,
     /// What shows that entries are missing, and what to do.
     pub(crate) loss: Option<String>,
@@ -98,7 +100,22 @@ impl ClusterSettings {
         self.login.as_ref().map_or_else(|_| self.prefix.clone(), |login| format!("{}/{}", login.name(), self.prefix))
     }
 
+    /// Replicas go on using what the store has lost, so they get the time to put it back.
     pub(crate) fn read(&self) -> Result<Reading, String> {
+        let reading = self.read_once()?;
+        if reading.is_complete() {
+            return Ok(reading);
+        }
+        std::thread::sleep(REPAIR_TIME);
+        self.read_once()
+    }
+
+    /// Fails if a loss remains.
+    pub(crate) fn read_all(&self) -> Result<KeyStore, String> {
+        self.read().and_then(|reading| reading.loss.map_or(Ok(reading.key_store), Err))
+    }
+
+    fn read_once(&self) -> Result<Reading, String> {
         // The copy comes first, because an entry reaches the store before any copy.
         let mut paths = self.copy.iter().chain(&self.copy_link);
         let saved = paths.find_map(|path| Some((path, copy::read(path, &self.name()).ok()??.0)));
@@ -110,24 +127,18 @@ impl ClusterSettings {
             ))
         })?;
         batch.unreadable.map_or(Ok(()), Err)?;
-        let lacking = saved.filter(|(_, log)| !log.missing_from(&batch.log).is_empty()).map(|(path, _)| {
-            format!(
-                "the shared store has lost keys or revocations that `{}` has; start the gateway of this `copy`, which puts \
-                 them back, or delete the file to go on without them",
-                path.display()
-            )
-        });
-        Ok(Reading { key_store: batch.log.key_store(), is_marked, loss: lacking.or(has_lost.then(|| HAS_LOST.into())) })
-    }
-
-    /// Replicas go on using what the store has lost, so they get the time to put it back. Fails if the loss remains.
-    pub(crate) fn read_all(&self) -> Result<KeyStore, String> {
-        let mut reading = self.read()?;
-        if !reading.is_complete() {
-            std::thread::sleep(REPAIR_TIME);
-            reading = self.read()?;
+        let (mut loss, mut lost) = (has_lost.then(|| HAS_LOST.into()), Log::default());
+        if let Some((path, log)) = saved {
+            log.missing_from(&batch.log).into_iter().for_each(|entry| _ = lost.add(entry));
+            if lost.iter().len() > 0 {
+                loss = Some(format!(
+                    "the shared store has lost keys or revocations that `{}` has; start the gateway of this `copy`, which \
+                     puts them back, or delete the file to go on without them",
+                    path.display()
+                ));
+            }
         }
-        reading.loss.map_or(Ok(reading.key_store), Err)
+        Ok(Reading { key_store: batch.log.key_store(), lost_keys: lost.key_store().keys, is_marked, loss })
     }
 
     /// Returns once the replicas have had time to read the entries, so that a script can rely on them at once.

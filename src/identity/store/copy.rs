@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::log::{FORMAT, Log, read_versioned};
 use super::{LogEntry, is_ephemeral};
-use crate::source::{folder_of, lock_beside, write_atomically};
+use crate::source::{Stamp, folder_of, lock_beside, stamp, write_atomically};
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -64,7 +64,7 @@ pub(super) fn read(path: &Path, store: &str) -> Result<Option<(Log, Timestamp)>,
 pub(super) fn begin(path: &Path, store: &str) -> bool {
     !is_ephemeral(path)
         && !path.with_added_extension("lock").exists()
-        && write(path, store, &Log::default(), Timestamp::UNIX_EPOCH).is_ok()
+        && write(path, stamp(path), store, &Log::default(), Timestamp::UNIX_EPOCH).is_ok_and(|new| new.is_some())
 }
 
 /// Adds a command's entries to a copy that exists, since its replica may be down until after the store has lost them.
@@ -104,9 +104,16 @@ pub(crate) fn check_unused_copy(path: &Path) -> Result<(), String> {
     }
 }
 
-pub(super) fn write(path: &Path, store: &str, log: &Log, synced_at: Timestamp) -> io::Result<()> {
+/// Returns the new stamp. Writes nothing if the file is not as it was `seen`, since a command may have added to it.
+pub(super) fn write(
+    path: &Path,
+    seen: Stamp,
+    store: &str,
+    log: &Log,
+    synced_at: Timestamp,
+) -> io::Result<Option<Stamp>> {
     let _lock = lock_beside(path)?;
-    replace(path, store, log, synced_at)
+    (stamp(path) == seen).then(|| replace(path, store, log, synced_at).map(|()| stamp(path))).transpose()
 }
 
 fn replace(path: &Path, store: &str, log: &Log, synced_at: Timestamp) -> io::Result<()> {

@@ -165,20 +165,43 @@ fn a_revocation_that_only_a_stopped_replica_has_does_not_pass_for_stored() {
     let store = Store::start();
     let replica = store.replica("");
     let id = replica.project.run(&["key", "create", "--user", "ann", "--json"]).json()["id"].take();
+    run(&replica, &format!("key rotate {} --overlap 1h", id.as_str().unwrap()));
     run(&replica, "revoke user eve");
     eventually("the copy is written", || replica.project.read(COPY).contains("eve"));
     let replica = killed(replica);
     // As from an old dump.
     store.ask(&["RPOP", "scopegate:facts"]);
-    assert!(run(&replica, "cluster init").contains("0 revocations"));
+    assert!(run(&replica, "cluster init").contains("1 revocation"));
     let refused = replica.project.run(&["revoke", "list"]);
     assert!(refused.code == 1 && refused.err.contains(COPY), "{refused:?}");
 
-    run(&replica, &format!("key revoke {}", id.as_str().unwrap()));
+    let id = id.as_str().unwrap();
+    assert!(replica.project.run(&["revoke", "token", id]).err.contains("this is an API key"));
+    let revoked = replica.project.run(&["key", "revoke", id]);
+    assert!(revoked.code == 0 && revoked.err.contains("has replaced it and goes on working"), "{revoked:?}");
     run(&replica, "revoke user eve");
     comes_to(&store.replica(""), "eve", 401);
     let replica = restarted(replica);
     eventually("the store is refilled", || replica.project.run(&["revoke", "list"]).out.contains("eve"));
+}
+
+#[test]
+#[ignore = "needs Valkey: tests/real/install-valkey.sh"]
+fn a_running_replica_takes_from_its_copy_what_the_store_lost_before_it_was_read() {
+    let store = Store::start();
+    let all @ [one] = &store.replicas("");
+    let key = run(one, "key create --user u");
+    all_come_to(all, &key, 200);
+    // A replica that is stopped while it holds this lock would hold up the command.
+    let lock = fs::File::open(one.project.path("audit.shared.lock")).unwrap();
+    lock.lock().unwrap();
+    one.process.signal("STOP");
+    lock.unlock().unwrap();
+    run(one, &format!("key revoke {key}"));
+    store.ask(&["RPOP", "scopegate:facts"]);
+    one.process.signal("CONT");
+    all_come_to(all, &key, 401);
+    eventually("the store has it back", || store.ask(&["LRANGE", "scopegate:facts", "0", "-1"]).contains("revocation"));
 }
 
 fn killed(mut replica: Lab) -> Lab {
