@@ -4,6 +4,8 @@
 pub mod browser;
 #[path = "real_console/keys.rs"]
 mod keys;
+#[path = "real_console/roles.rs"]
+mod roles;
 #[path = "real_console/trying.rs"]
 mod trying;
 

@@ -66,6 +66,15 @@ pub(super) fn show(request: &ConsoleRequest) -> PageResult {
         None => page.form.set_names("users", query.optional("user").as_deref()),
     }
     page.giving.set("from", query.get("from"));
+    // On Back, a browser fetches the page anew and puts the old text into it. So the address says which version that
+    // text was made from.
+    if page.view.is_some() && page.locked.is_none() && request.is_session {
+        let Some(version) = query.optional("version") else {
+            let (query, version) = (request.query.as_deref().unwrap_or_default(), page.form.get("version"));
+            return Ok(see_other(&format!("/role?version={}&{query}", encode(version))));
+        };
+        page.form.set("version", &version);
+    }
     render(&page)
 }
 

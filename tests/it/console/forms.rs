@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::pages::{EDIT, field, signed_in};
+use super::pages::{EDIT, field, role_page, signed_in};
 use super::{Console, Cookies, expect, form};
 use crate::support::Reply;
 
@@ -24,7 +24,7 @@ fn resend(browser: &mut Cookies, console: &Console, page: &Reply, more: &[(&str,
 /// Opens a role, and gives what sends its form with some fields typed over.
 fn open<'a>(console: &'a Console, browser: &Cookies, name: &'a str) -> impl FnMut(&[(&str, &str)]) -> Reply + use<'a> {
     let mut browser = browser.clone();
-    let page = browser.open(console.admin(&format!("GET /role?name={name}")));
+    let page = role_page(&mut browser, console, name);
     let (version, base) = (field(&page, "version"), field(&page, "base").replace("&#38;", "&"));
     move |typed| {
         let hidden = [("action", "set"), ("name", name), ("version", &version), ("base", &base)];
@@ -115,7 +115,7 @@ fn a_role_is_given_for_a_while_to_names_as_people_type_them_and_taken_away_again
         ["staff", "sre", "cn=a,ou=b", "Sales, EMEA", "Sales", "cn=a"].map(verdict),
         [200, 200, 200, 200, 403, 403]
     );
-    expect(&browser.open(console.admin("GET /role?name=reader")), 200, ">until 20");
+    expect(&role_page(&mut browser, &console, "reader"), 200, ">until 20");
 
     let review =
         browser.submit(console.admin(EDIT), &[("action", "unassign"), ("name", "reader"), ("group", "Sales, EMEA")]);

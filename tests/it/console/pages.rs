@@ -9,6 +9,12 @@ use crate::support::{Call, Process, Project, Reply, eventually};
 
 pub(super) const EDIT: &str = "POST /apis/a/role";
 
+pub(super) fn role_page(browser: &mut Cookies, console: &Console, name: &str) -> Reply {
+    let moved = browser.open(console.admin(&format!("GET /role?name={name}")));
+    assert!(moved.status == 303 && moved.header("location").starts_with("/role?version="), "{moved:?}");
+    browser.open(console.admin(&format!("GET {}", moved.header("location"))))
+}
+
 pub(super) fn signed_in(console: &Console) -> Cookies {
     let (mut browser, key) = (Cookies::default(), console.key("--user root"));
     expect(&browser.submit(console.admin("POST /_scopegate/sign-in"), &[("key", &key)]), 303, "");
@@ -128,7 +134,7 @@ fn a_change_is_saved_only_under_the_policy_that_its_effect_was_shown_for() {
 fn a_form_that_is_out_of_date_or_wrong_comes_back_with_what_was_typed() {
     let console = Console::new("");
     let mut browser = signed_in(&console);
-    let version = field(&browser.open(console.admin("GET /role?name=reader")), "version");
+    let version = field(&role_page(&mut browser, &console, "reader"), "version");
     let mut set = |version: &str, more: (&str, &str)| {
         browser.submit(console.admin(EDIT), &[("action", "set"), ("name", "reader"), ("version", version), more])
     };

@@ -53,7 +53,7 @@ fn a_key_with_a_scope_takes_the_default_tenant() {
 fn the_role_form_shows_and_keeps_the_tenants() {
     let console = Console::new(&ROLES.replace("chief", "root"));
     let mut browser = signed_in(&console);
-    let page = browser.open(console.admin("GET /role?name=lead"));
+    let page = super::pages::role_page(&mut browser, &console, "lead");
     let (_, rest) = page.body.split_once("<textarea name=\"tenant\"").unwrap();
     let (shown, version) = (rest.split(['>', '<']).nth(1).unwrap(), field(&page, "version"));
     assert_eq!(Vec::from_iter(shown.lines()), ["a", "b"]);

@@ -29,6 +29,8 @@ impl Browser {
             "--disable-background-networking",
             "--disable-component-update",
             "--disable-sync",
+            // Back then fetches a page anew, as it does once the browser has dropped it from memory.
+            "--disable-back-forward-cache",
             "--host-resolver-rules=MAP idp.test 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
         ];
         // Chromium's sandbox does not run as root.
