@@ -226,6 +226,17 @@ fn who_names_a_scope_only_for_the_credentials_in_which_it_grants() {
 }
 
 #[test]
+fn who_counts_every_grant_of_a_permission_and_not_just_the_first() {
+    let more =
+        "[apis.a.roles.monthly]\nusers = ['ann', 'cy']\ngrant = [{ permissions = ['delete'], on = ['report:monthly'] }]
+        [apis.a.roles.whole]\nusers = 'cy'\ngrant = 'delete'";
+    let rows = run(&Project::new(&format!("{CONFIG}{more}")), "who --json --permission delete").json();
+    let row = |name: &str| rows.as_array().unwrap().iter().find(|row| row["name"] == name).unwrap();
+    assert_eq!(row("ann")["restriction"], "on report:weekly, on report:monthly");
+    assert_eq!((&row("cy")["restriction"], &row("cy")["roles"]), (&Value::Null, &json!(["whole"])));
+}
+
+#[test]
 fn who_as_text() {
     assert_says("who GET /reports/1", 0, &["user bob role `viewer` grants `read` (scopegate.toml:13) team=a"]);
     assert_says("who GET /unmapped", 1, &["nobody: no route"]);

@@ -74,6 +74,29 @@ pub(super) fn samples_of_pattern(api: &Api, line: &RequestLine) -> Result<Option
     Ok(Some(samples))
 }
 
+impl Extent {
+    /// `row_filter` gives the objects that the caller may touch on one of the named resources, or on any other.
+    fn of(named: &IndexSet<String>, row_filter: impl Fn(Option<&str>) -> Option<RowFilter>) -> Self {
+        let base = row_filter(None);
+        let others = named.iter().map(|resource| (resource, row_filter(Some(resource))));
+        let others: Vec<_> = others.filter(|(_, row_filter)| *row_filter != base).collect();
+        let only =
+            |row_filter: &RowFilter| row_filter.filter().map(|filter| format!(" where {filter}")).unwrap_or_default();
+        let parts = others.iter().map(|(resource, row_filter)| match row_filter {
+            Some(row_filter) => format!("on {resource}{}", only(row_filter)),
+            None => format!("not on {resource}"),
+        });
+        match &base {
+            None if others.is_empty() => Self::Nothing,
+            Some(RowFilter::Everything) if others.is_empty() => Self::All,
+            _ => {
+                let parts: Vec<_> = base.iter().map(only).filter(|text| !text.is_empty()).chain(parts).collect();
+                Self::Part(parts.join(", ").trim().into())
+            }
+        }
+    }
+}
+
 impl Sample {
     /// For each method of `pattern`, requests whose paths `other` matches too. They have no label yet.
     pub(super) fn all(pattern: &Pattern, other: &Pattern) -> Vec<Self> {
@@ -156,23 +179,7 @@ impl Sample {
     }
 
     pub(crate) fn extent(&self, api: &Api, principal: &Principal) -> Extent {
-        let (base, named) = (self.row_filter(api, principal, None), named_resources(principal));
-        let others = named.iter().map(|resource| (resource, self.row_filter(api, principal, Some(resource))));
-        let others: Vec<_> = others.filter(|(_, row_filter)| *row_filter != base).collect();
-        let only =
-            |row_filter: &RowFilter| row_filter.filter().map(|filter| format!(" where {filter}")).unwrap_or_default();
-        let parts = others.iter().map(|(resource, row_filter)| match row_filter {
-            Some(row_filter) => format!("on {resource}{}", only(row_filter)),
-            None => format!("not on {resource}"),
-        });
-        match &base {
-            None if others.is_empty() => Extent::Nothing,
-            Some(RowFilter::Everything) if others.is_empty() => Extent::All,
-            _ => {
-                let parts: Vec<_> = base.iter().map(only).filter(|text| !text.is_empty()).chain(parts).collect();
-                Extent::Part(parts.join(", ").trim().into())
-            }
-        }
+        Extent::of(&named_resources(principal), |resource| self.row_filter(api, principal, resource))
     }
 
     fn routed<'a>(&'a self, api: &'a Api) -> Option<Routed<'a>> {
@@ -195,4 +202,18 @@ pub(super) fn named_resources(principal: &Principal) -> IndexSet<String> {
 pub(super) fn held(principal: &Principal, permission: &str, resource: Option<&str>) -> Option<RowFilter> {
     let ask = |resource| principal.ask_alone(Question::new(permission, resource)).ok();
     ask(resource).or_else(|| ask(resource.or(Some(UNNAMED)))).map(|allowed| allowed.row_filter)
+}
+
+/// The resources and objects on which the caller has this permission, unless those are the same on every resource.
+pub(super) fn resources_with(principal: &Principal, permission: &str) -> Option<String> {
+    let row_filter =
+        |resource: Option<&str>| Some(held(principal, permission, resource)?.and(principal.confinement().ok()?));
+    let (base, named) = (row_filter(None), named_resources(principal));
+    if base.is_some() && named.iter().all(|resource| row_filter(Some(resource)) == base) {
+        return None;
+    }
+    match Extent::of(&named, row_filter) {
+        Extent::Part(part) => Some(part),
+        Extent::Nothing | Extent::All => Some("on some resources".into()),
+    }
 }

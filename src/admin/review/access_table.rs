@@ -178,7 +178,13 @@ impl Rows<'_> {
             seen.push((user, time, caller));
         }
         seen.sort_by(|one, other| (&one.0, one.1).cmp(&(&other.0, other.1)));
-        let last_seen: HashMap<_, _> = seen.iter().map(|(user, time, _)| (user.as_str(), *time)).collect();
+        let mut last_seen: HashMap<_, _> = seen.iter().map(|(user, time, _)| (user.clone(), *time)).collect();
+        // A key holds the roles of its user's name, so its use is theirs.
+        for key in self.directory.key_store.keys.iter().filter(|key| accepts_key(self.api, key)) {
+            let Some(time) = self.directory.last_used(&key.id) else { continue };
+            let user = policy.principal(Some(&key.clone().into())).user().unwrap_or_default().into_owned();
+            last_seen.entry(user).and_modify(|known| *known = time.max(*known)).or_insert(time);
+        }
 
         for assignment in policy.definition().assignments.iter().filter(|one| !one.has_ended(now)) {
             let why = format!("assigned ({})", assignment.place);

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use serde::Serialize;
 use serde_json::Value;
 
-use super::access::{Extent, Sample, named_resources, samples_of_pattern};
+use super::access::{Extent, Sample, named_resources, resources_with, samples_of_pattern};
 use super::combinations::{Combinations, MAX_TRIED};
 use super::probes::{ANY_CREDENTIAL, Origin, is_placeholder, origins, placeholder_caller, probes};
 use super::{Answer, Credentials, Question, tenants};
@@ -114,7 +114,7 @@ pub(crate) fn who(
             source: assignment.and_then(|assignment| assignment.from.clone()),
             members_unknown: has_provider && !is_only_keys && !["anonymous", "user", "key"].contains(&kind),
             name,
-            ..Grantee::new(api, question, answer, caller.as_ref().filter(|_| kind != "key" && !is_everyone))
+            ..Grantee::new(api, answer, caller.as_ref().filter(|_| kind != "key" && !is_everyone))
         };
         let row = forms.with_ends(api, caller.as_ref(), row)?;
         if of_everyone.and_then(|at| rows.get(at)).is_none_or(|all| !row.says_the_same_as(all)) {
@@ -134,8 +134,7 @@ pub(crate) fn who(
         combinations = Combinations::search(api, question, &denied, true)?;
     }
     for (name, caller, answer) in combinations.allowed {
-        let row =
-            Grantee { kind, name, members_unknown: has_provider, ..Grantee::new(api, question, answer, Some(&caller)) };
+        let row = Grantee { kind, name, members_unknown: has_provider, ..Grantee::new(api, answer, Some(&caller)) };
         rows.push(forms.with_ends(api, Some(&caller), row)?);
     }
     if combinations.is_cut_short {
@@ -165,7 +164,7 @@ fn add_seen(
             own.and_then(|at| rows.get_mut(at)).into_iter().for_each(|row| row.open.push(doubt.clone()));
             continue;
         }
-        let mut row = forms.with_ends(api, Some(&caller), Grantee::new(api, &forms.first, answer, None))?;
+        let mut row = forms.with_ends(api, Some(&caller), Grantee::new(api, answer, None))?;
         if [own, of_everyone].iter().filter_map(|at| rows.get((*at)?)).any(|other| row.says_the_same_as(other)) {
             continue;
         }
@@ -205,7 +204,13 @@ impl Forms {
 
     fn answer(&self, api: &Api, caller: Option<&Caller>) -> Result<Answer, String> {
         if self.of_route.is_empty() {
-            return answer_for_probe(api, &self.first, caller);
+            let mut answer = answer_for_probe(api, &self.first, caller)?;
+            if let (Some(permission), None, true) = (&self.first.permission, &self.first.resource, answer.is_allowed())
+            {
+                answer.restriction =
+                    resources_with(&api.gate.policy.principal(caller), permission).or(answer.restriction);
+            }
+            return Ok(answer);
         }
         let (principal, mut denial) = (api.gate.policy.principal(caller), None);
         let named = named_resources(&principal);
@@ -249,7 +254,7 @@ impl Forms {
                 break;
             }
             if (&before.restriction, &before.tenants) != (&after.restriction, &after.tenants) {
-                let later = Grantee::new(api, &self.first, after, None);
+                let later = Grantee::new(api, after, None);
                 let limit =
                     Some(later.only_where()).filter(|only| !only.is_empty()).map(|only| format!(", only where {only}"));
                 row.reason += &format!("; from {end}, {}{}", later.reason, limit.unwrap_or_default());
@@ -396,17 +401,15 @@ impl Grantee {
     }
 
     /// `probe` is the caller, where its own confinement is not known.
-    fn new(api: &Api, question: &Question, answer: Answer, probe: Option<&Caller>) -> Self {
+    fn new(api: &Api, answer: Answer, probe: Option<&Caller>) -> Self {
         let policy = &api.gate.policy;
-        let rules = answer.rules.iter().filter(|_| question.permission.is_some() && question.resource.is_none());
-        let only_on = rules.filter_map(|rule| Some(format!("on {}", rule.rule.split_once(" on ")?.1))).next();
         let is_confined = |caller| !policy.principal(Some(caller)).roles().any(|(role, _)| role.unrestricted);
         let own_objects = policy.definition().require_confine && probe.is_some_and(is_confined);
         let roles: IndexSet<_> = answer.rules.into_iter().filter_map(|rule| rule.role).collect();
         Self {
             roles: roles.into_iter().collect(),
             reason: answer.reason,
-            restriction: answer.restriction.or(only_on).or(own_objects.then(|| "the caller's own confinement".into())),
+            restriction: answer.restriction.or(own_objects.then(|| "the caller's own confinement".into())),
             tenants: answer.tenants,
             open: answer.open,
             ..Self::default()

@@ -154,3 +154,17 @@ fn a_hundred_thousand_users_are_all_there() {
     let csv = page(&console, "auditor", "/api/v1/access?format=csv");
     assert_eq!(csv.matches(",user,a,many,").count(), users.len());
 }
+
+#[test]
+fn the_use_of_a_key_counts_for_the_roles_of_its_users_name() {
+    let console = Console::new("roles.named = { users = ['ann', 'bob'], grant = 'read' }\n");
+    let key = console.key("--user ann");
+    assert_eq!(console.verdict(console.call("GET /alerts").bearer(&key)), 200);
+    let last_used = |user: &str| {
+        let export = console.project.run(&["access", "--api", "a", "--json"]).json();
+        let mut rows = export["rows"].as_array().unwrap().iter();
+        rows.find(|row| row["kind"] == "user" && row["who"] == user).unwrap()["last_used"].clone()
+    };
+    eventually("the use shows", || last_used("ann").is_string());
+    assert_eq!(last_used("bob"), Value::Null);
+}
