@@ -35,6 +35,8 @@ struct RolePage<'a> {
     others: String,
     has_tenants: bool,
     is_saved: bool,
+    /// The role has changed since the page was first opened.
+    is_outdated: bool,
     /// Where what was typed differs from the role as someone else has saved it.
     conflict: Option<Vec<Versions>>,
 }
@@ -73,7 +75,11 @@ pub(super) fn show(request: &ConsoleRequest) -> PageResult {
             let (query, version) = (request.query.as_deref().unwrap_or_default(), page.form.get("version"));
             return Ok(see_other(&format!("/role?version={}&{query}", encode(version))));
         };
-        page.form.set("version", &version);
+        // The form may now show either version, so what it sends must match none.
+        page.is_outdated = version != page.form.get("version");
+        if page.is_outdated {
+            page.form.set("version", "outdated");
+        }
     }
     render(&page)
 }
@@ -138,7 +144,7 @@ fn failed(
         manage::Error::Outdated if is_new => {
             form.reject("name", format!("the role `{}` exists already", form.get("name")))
         }
-        manage::Error::Outdated if is_set => {
+        manage::Error::Outdated if is_set || form.get("action") == "remove" => {
             conflict = Some(role_form::differences(&form, view.as_ref()));
             form = role_form::rebased(&form, view.as_ref());
             form.set("action", "set");

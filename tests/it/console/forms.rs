@@ -40,6 +40,22 @@ fn label<'a>(page: &'a Reply, name: &str) -> &'a str {
 }
 
 #[test]
+fn a_page_of_an_outdated_version_says_so_and_leads_on() {
+    let console = Console::new("roles.spare.grant = 'read'\n");
+    let mut browser = signed_in(&console);
+    let page = browser.open(console.admin("GET /role?name=spare&version=0"));
+    expect(&page, 200, "href=\"/role?api=a&amp;name=spare\">Open the current version");
+    let mut remove = |page: &Reply| {
+        let [version, base] = ["version", "base"].map(|name| field(page, name).replace("&#38;", "&"));
+        let fields = [("action", "remove"), ("name", "spare"), ("version", &version), ("base", &base)];
+        browser.submit(console.admin(EDIT), &fields)
+    };
+    let refused = remove(&page);
+    expect(&refused, 412, "Nothing is saved: someone else");
+    expect(&remove(&refused), 200, "Nothing is saved yet");
+}
+
+#[test]
 fn a_double_click_on_save_saves_once_and_says_so_twice() {
     let console = Console::new("");
     let mut browser = signed_in(&console);

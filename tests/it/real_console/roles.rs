@@ -23,7 +23,7 @@ fn the_browsers_back_keeps_the_typed_text_and_does_not_hide_another_editor() {
 
     lab.edit("['read', 'write'] }", "['read'] }");
     browser.value("history.back()");
-    browser.sees("Review the change…");
+    browser.sees("Open the current version");
     browser.tab_to("input[name=description]");
     assert_eq!(browser.value("document.activeElement.value"), "Typed");
     browser.press(ENTER);
