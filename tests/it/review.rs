@@ -237,6 +237,30 @@ fn who_counts_every_grant_of_a_permission_and_not_just_the_first() {
 }
 
 #[test]
+fn who_shows_where_a_permission_on_resources_ends() {
+    let row = |settings: &str, roles: &str, flags: &str| {
+        let project = Project::new(&format!("{}{roles}", CONFIG.replace("[apis.a]", &format!("[apis.a]\n{settings}"))));
+        let rows = run(&project, &format!("who --json --permission delete{flags}")).json();
+        let row = rows.as_array().unwrap().iter().find(|row| row["name"] == "cy").unwrap_or_else(|| panic!("{rows}"));
+        json!([row["restriction"], row["tenants"]])
+    };
+    let role = |name: &str, rest: &str| format!("[apis.a.roles.{name}]\nusers = 'cy'\n{rest}\n");
+    for (within, only) in [
+        ("on = 'report:x', global = true", "on report:x"),
+        ("on = 'report:*', except = 'report:secret'", "on report:*, not on report:secret"),
+    ] {
+        let roles = role("some", &format!("grant = [{{ permissions = 'delete', {within} }}]"));
+        assert_eq!(row("", &roles, ""), json!([only, null]));
+    }
+    let roles = role("narrow", "tenant = 'a'\ngrant = [{ permissions = 'delete', on = 'report:x' }]")
+        + &role("wide", "tenant = 'b'\ngrant = 'delete'");
+    let in_tenants = |flags| row("tenant_header = 'X-Scope-OrgID'", &roles, flags);
+    assert_eq!(in_tenants(" --tenant a"), json!(["on report:x", ["a"]]));
+    assert_eq!(in_tenants(" --tenant b"), json!([null, ["b"]]));
+    assert_eq!(in_tenants(""), json!(["in b, on report:x", ["a", "b"]]));
+}
+
+#[test]
 fn who_as_text() {
     assert_says("who GET /reports/1", 0, &["user bob role `viewer` grants `read` (scopegate.toml:13) team=a"]);
     assert_says("who GET /unmapped", 1, &["nobody: no route"]);

@@ -10,7 +10,7 @@ use crate::config::Api;
 use crate::enforce::UpstreamRequest;
 use crate::engine::filter::{Part, RowFilter, Text};
 use crate::engine::gate::{ResolvedAttributes, Routed, may_shadow};
-use crate::engine::policy::{Principal, Question};
+use crate::engine::policy::{Principal, Question, Within};
 use crate::engine::route::{CanonicalPath, Methods, Pattern, Resolves, Route};
 
 /// Stands for a resource that no grant names.
@@ -75,24 +75,29 @@ pub(super) fn samples_of_pattern(api: &Api, line: &RequestLine) -> Result<Option
 }
 
 impl Extent {
-    /// `row_filter` gives the objects that the caller may touch on one of the named resources, or on any other.
-    fn of(named: &IndexSet<String>, row_filter: impl Fn(Option<&str>) -> Option<RowFilter>) -> Self {
-        let base = row_filter(None);
-        let others = named.iter().map(|resource| (resource, row_filter(Some(resource))));
-        let others: Vec<_> = others.filter(|(_, row_filter)| *row_filter != base).collect();
-        let only =
-            |row_filter: &RowFilter| row_filter.filter().map(|filter| format!(" where {filter}")).unwrap_or_default();
-        let parts = others.iter().map(|(resource, row_filter)| match row_filter {
-            Some(row_filter) => format!("on {resource}{}", only(row_filter)),
+    /// `limit_on` gives what limits the caller on one of the resources that their grants name, or on any other: `None`
+    /// for a denial, and no text for no limit. `is_relevant` says which exceptions are worth naming.
+    pub(super) fn of(
+        principal: &Principal,
+        is_relevant: impl Fn(&str) -> bool,
+        limit_on: impl Fn(Option<&str>) -> Option<String>,
+    ) -> Self {
+        let (base, named) = (limit_on(None), named_resources(principal));
+        let mut others = Vec::from_iter(named.iter().map(|resource| (resource, limit_on(Some(resource)))));
+        if others.iter().all(|(_, limit)| *limit == base) {
+            others.clear();
+        }
+        // An exception is like an unnamed resource, and yet unlike the wildcard or the parent that it is taken from.
+        let excepted = resources_in(principal, |within| within.except.iter());
+        others.retain(|(resource, limit)| *limit != base || (excepted.contains(*resource) && is_relevant(resource)));
+        let parts = others.iter().map(|(resource, limit)| match limit {
+            Some(limit) => format!("on {resource} {limit}").trim_end().to_owned(),
             None => format!("not on {resource}"),
         });
-        match &base {
+        match base {
             None if others.is_empty() => Self::Nothing,
-            Some(RowFilter::Everything) if others.is_empty() => Self::All,
-            _ => {
-                let parts: Vec<_> = base.iter().map(only).filter(|text| !text.is_empty()).chain(parts).collect();
-                Self::Part(parts.join(", ").trim().into())
-            }
+            Some(limit) if others.is_empty() && limit.is_empty() => Self::All,
+            _ => Self::Part(Vec::from_iter(base.into_iter().filter(|limit| !limit.is_empty()).chain(parts)).join(", ")),
         }
     }
 }
@@ -179,7 +184,10 @@ impl Sample {
     }
 
     pub(crate) fn extent(&self, api: &Api, principal: &Principal) -> Extent {
-        Extent::of(&named_resources(principal), |resource| self.row_filter(api, principal, resource))
+        let limit =
+            |row_filter: RowFilter| row_filter.filter().map(|filter| format!("where {filter}")).unwrap_or_default();
+        let limit_on = |resource: Option<&str>| self.row_filter(api, principal, resource).map(limit);
+        Extent::of(principal, |resource| self.may_touch(api, resource), limit_on)
     }
 
     fn routed<'a>(&'a self, api: &'a Api) -> Option<Routed<'a>> {
@@ -189,10 +197,14 @@ impl Sample {
 
 /// Those that the caller's grants name. One that ends in `*` stands for all with that start, and matches as they do.
 pub(super) fn named_resources(principal: &Principal) -> IndexSet<String> {
-    let texts = principal
-        .grants()
-        .filter_map(|(_, grant, _)| grant.within.as_ref())
-        .flat_map(|within| within.on.iter().chain(&within.except));
+    resources_in(principal, |within| within.on.iter().chain(&within.except))
+}
+
+fn resources_in<'a, I: Iterator<Item = &'a Text>>(
+    principal: &Principal<'a>,
+    part: impl Fn(&'a Within) -> I,
+) -> IndexSet<String> {
+    let texts = principal.grants().filter_map(|(_, grant, _)| grant.within.as_deref()).flat_map(part);
     let pattern =
         |text: Text| text.parts().iter().map(|part| if let Part::Literal(text) = part { text } else { "*" }).collect();
     texts.flat_map(|text| principal.candidates(text)).map(pattern).collect()
@@ -202,18 +214,4 @@ pub(super) fn named_resources(principal: &Principal) -> IndexSet<String> {
 pub(super) fn held(principal: &Principal, permission: &str, resource: Option<&str>) -> Option<RowFilter> {
     let ask = |resource| principal.ask_alone(Question::new(permission, resource)).ok();
     ask(resource).or_else(|| ask(resource.or(Some(UNNAMED)))).map(|allowed| allowed.row_filter)
-}
-
-/// The resources and objects on which the caller has this permission, unless those are the same on every resource.
-pub(super) fn resources_with(principal: &Principal, permission: &str) -> Option<String> {
-    let row_filter =
-        |resource: Option<&str>| Some(held(principal, permission, resource)?.and(principal.confinement().ok()?));
-    let (base, named) = (row_filter(None), named_resources(principal));
-    if base.is_some() && named.iter().all(|resource| row_filter(Some(resource)) == base) {
-        return None;
-    }
-    match Extent::of(&named, row_filter) {
-        Extent::Part(part) => Some(part),
-        Extent::Nothing | Extent::All => Some("on some resources".into()),
-    }
 }

@@ -179,10 +179,13 @@ impl Rows<'_> {
         }
         seen.sort_by(|one, other| (&one.0, one.1).cmp(&(&other.0, other.1)));
         let mut last_seen: HashMap<_, _> = seen.iter().map(|(user, time, _)| (user.clone(), *time)).collect();
-        // A key holds the roles of its user's name, so its use is theirs.
+        // A key holds the roles of its user's name, unless it has scopes alone.
         for key in self.directory.key_store.keys.iter().filter(|key| accepts_key(self.api, key)) {
             let Some(time) = self.directory.last_used(&key.id) else { continue };
-            let user = policy.principal(Some(&key.clone().into())).user().unwrap_or_default().into_owned();
+            let Some(caller) = Some(Caller::from(key.clone())).filter(|one| one.scope_use != ScopeUse::Exact) else {
+                continue;
+            };
+            let user = policy.principal(Some(&caller)).user().unwrap_or_default().into_owned();
             last_seen.entry(user).and_modify(|known| *known = time.max(*known)).or_insert(time);
         }
 

@@ -5,7 +5,6 @@ use http::{HeaderValue, Method};
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
-use super::access::UNNAMED;
 use super::answer::{Answer, Cited, Decision, HeldRole, Needs};
 use super::target::{RequestLine, not_a_request};
 use super::token::status_of;
@@ -317,8 +316,7 @@ impl Question {
     fn judge_permission(&self, question: policy::Question, principal: &Principal) -> (Answer, Option<RowFilter>) {
         // With no resource named, `who` lists whoever has the permission on any resource.
         let asked = if self.is_brief && question.resource.is_none() {
-            let on_any = principal.ask(policy::Question { resource: Some(UNNAMED), ..question });
-            on_any.or_else(|_| principal.ask_anywhere(question.permission))
+            principal.ask_anywhere(question.permission)
         } else {
             principal.ask(question)
         };

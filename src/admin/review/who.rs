@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use serde::Serialize;
 use serde_json::Value;
 
-use super::access::{Extent, Sample, named_resources, resources_with, samples_of_pattern};
+use super::access::{Extent, Sample, UNNAMED, named_resources, samples_of_pattern};
 use super::combinations::{Combinations, MAX_TRIED};
 use super::probes::{ANY_CREDENTIAL, Origin, is_placeholder, origins, placeholder_caller, probes};
 use super::{Answer, Credentials, Question, tenants};
@@ -204,13 +204,9 @@ impl Forms {
 
     fn answer(&self, api: &Api, caller: Option<&Caller>) -> Result<Answer, String> {
         if self.of_route.is_empty() {
-            let mut answer = answer_for_probe(api, &self.first, caller)?;
-            if let (Some(permission), None, true) = (&self.first.permission, &self.first.resource, answer.is_allowed())
-            {
-                answer.restriction =
-                    resources_with(&api.gate.policy.principal(caller), permission).or(answer.restriction);
-            }
-            return Ok(answer);
+            let answer = answer_for_probe(api, &self.first, caller)?;
+            let is_open = answer.is_allowed() && self.first.permission.is_some() && self.first.resource.is_none();
+            return Ok(if is_open { with_resources(api, &self.first, caller, answer) } else { answer });
         }
         let (principal, mut denial) = (api.gate.policy.principal(caller), None);
         let named = named_resources(&principal);
@@ -263,6 +259,35 @@ impl Forms {
         }
         Ok(row)
     }
+}
+
+/// For a permission that holds somewhere: asks about each resource that the caller's grants name, and about any other.
+fn with_resources(api: &Api, question: &Question, caller: Option<&Caller>, answer: Answer) -> Answer {
+    let on = |resource: Option<&str>| {
+        let question = Question { resource: Some(resource.unwrap_or(UNNAMED).into()), ..question.clone() };
+        answer_in_any_tenant(api, &question, caller).ok().filter(Answer::is_allowed)
+    };
+    let limit = |there: Answer| {
+        let tenants = (there.tenants != answer.tenants).then(|| format!("in {}", there.tenants.join(", ")));
+        Vec::from_iter(tenants.into_iter().chain(there.restriction.map(|only| format!("where {only}")))).join(" ")
+    };
+    let principal = api.gate.policy.principal(caller);
+    if principal.grants().all(|(_, grant, _)| grant.within.is_none()) {
+        return answer;
+    }
+    let restriction = match Extent::of(&principal, |_| true, |resource| on(resource).map(limit)) {
+        Extent::All => None,
+        Extent::Part(part)
+            if part.strip_prefix("where ") == answer.restriction.as_deref() && answer.restriction.is_some() =>
+        {
+            answer.restriction
+        }
+        Extent::Part(part) => Some(part),
+        Extent::Nothing => Some("on some resources".into()),
+    };
+    // The widest grant is the one to name.
+    let (reason, rules) = on(None).map_or((answer.reason, answer.rules), |widest| (widest.reason, widest.rules));
+    Answer { restriction, reason, rules, ..answer }
 }
 
 /// What the question asks for, from the answer to a caller who holds nothing.

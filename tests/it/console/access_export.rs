@@ -159,7 +159,9 @@ fn a_hundred_thousand_users_are_all_there() {
 fn the_use_of_a_key_counts_for_the_roles_of_its_users_name() {
     let console = Console::new("roles.named = { users = ['ann', 'bob'], grant = 'read' }\n");
     let key = console.key("--user ann");
-    assert_eq!(console.verdict(console.call("GET /alerts").bearer(&key)), 200);
+    for key in [console.key("--user bob --api a --scope read"), key] {
+        assert_eq!(console.verdict(console.call("GET /alerts").bearer(&key)), 200);
+    }
     let last_used = |user: &str| {
         let export = console.project.run(&["access", "--api", "a", "--json"]).json();
         let mut rows = export["rows"].as_array().unwrap().iter();
