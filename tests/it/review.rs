@@ -246,7 +246,7 @@ fn who_shows_where_a_permission_on_resources_ends() {
     };
     let role = |name: &str, rest: &str| format!("[apis.a.roles.{name}]\nusers = 'cy'\n{rest}\n");
     for (within, only) in [
-        ("on = 'report:x', global = true", "on report:x"),
+        ("on = 'report:x', global = true", "on report:x, and where no resource is named"),
         ("on = 'report:*', except = 'report:secret'", "on report:*, not on report:secret"),
     ] {
         let roles = role("some", &format!("grant = [{{ permissions = 'delete', {within} }}]"));
@@ -256,8 +256,69 @@ fn who_shows_where_a_permission_on_resources_ends() {
         + &role("wide", "tenant = 'b'\ngrant = 'delete'");
     let in_tenants = |flags| row("tenant_header = 'X-Scope-OrgID'", &roles, flags);
     assert_eq!(in_tenants(" --tenant a"), json!(["on report:x", ["a"]]));
+    let project = Project::new(&(CONFIG.replace("[apis.a]", "[apis.a]\ntenant_header = 'X-Scope-OrgID'") + &roles));
+    let rows = run(&project, "who --json DELETE /reports/{id}").json();
+    assert_eq!(rows.as_array().unwrap().iter().find(|row| row["name"] == "cy").unwrap()["tenants"], json!(["b", "a"]));
     assert_eq!(in_tenants(" --tenant b"), json!([null, ["b"]]));
-    assert_eq!(in_tenants(""), json!(["in b, on report:x", ["a", "b"]]));
+    assert_eq!(in_tenants(""), json!(["on report:x, on any other in b", ["a", "b"]]));
+}
+
+#[test]
+fn who_leaves_out_no_resource_on_which_access_holds() {
+    let (pattern, permission) = ("DELETE /reports/{id}", "--permission delete");
+    let all_but = "a = { users = 'cy', grant = [{ permissions = 'delete', on = '*', except = 'report:*' }] }";
+    let needs_read = "also_needs = { delete = ['read'] }";
+    let in_tree = format!("{needs_read}\nparents = {{ 'report:x' = 'team:a' }}");
+    let on = |holder: &str, name: &str, on: &str| {
+        format!("{name} = {{ {holder}, grant = [{{ permissions = '{name}', on = '{on}' }}] }}")
+    };
+    let cy = "users = 'cy'";
+    for (settings, roles, questions, expected) in [
+        (
+            "",
+            [all_but.into(), on(cy, "delete", "report:x")],
+            &[pattern, permission][..],
+            ("cy", "not on report:*, on report:x"),
+        ),
+        (
+            needs_read,
+            [
+                format!("a = {{ {cy}, grant = 'delete' }}"),
+                format!("b = {{ {cy}, grant = 'read', restrict = 'team=a' }}"),
+            ],
+            &[permission],
+            ("cy", "team=a"),
+        ),
+        (
+            needs_read,
+            [format!("a = {{ {cy}, grant = 'delete' }}"), String::new()],
+            &[permission],
+            ("cy", "they also get `read`"),
+        ),
+        (
+            &in_tree,
+            [on(cy, "delete", "report:*"), on(cy, "read", "team:a")],
+            &[pattern],
+            ("cy", "on some resources, such as report:x"),
+        ),
+        (
+            needs_read,
+            [on("groups = 'g'", "delete", "report:x"), "b = { groups = 'h', grant = 'read' }".into()],
+            &[pattern],
+            ("group g and group h", "on report:x"),
+        ),
+    ] {
+        let start = CONFIG.split("[apis.a.roles").next().unwrap();
+        let project = Project::new(&format!("{start}{settings}\n[apis.a.roles]\n{}", roles.join("\n")));
+        for question in questions {
+            let rows = run(&project, &format!("who --json {question}")).json();
+            let row = rows.as_array().unwrap().iter().find(|row| row["name"] == expected.0);
+            assert!(
+                row.is_some_and(|row| row["restriction"].as_str().is_some_and(|only| only.contains(expected.1))),
+                "{question}: {rows}"
+            );
+        }
+    }
 }
 
 #[test]

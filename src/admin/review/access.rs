@@ -10,7 +10,7 @@ use crate::config::Api;
 use crate::enforce::UpstreamRequest;
 use crate::engine::filter::{Part, RowFilter, Text};
 use crate::engine::gate::{ResolvedAttributes, Routed, may_shadow};
-use crate::engine::policy::{Principal, Question, Within};
+use crate::engine::policy::{Principal, Question, Within, covers};
 use crate::engine::route::{CanonicalPath, Methods, Pattern, Resolves, Route};
 
 /// Stands for a resource that no grant names.
@@ -76,7 +76,7 @@ pub(super) fn samples_of_pattern(api: &Api, line: &RequestLine) -> Result<Option
 
 impl Extent {
     /// `limit_on` gives what limits the caller on one of the resources that their grants name, or on any other: `None`
-    /// for a denial, and no text for no limit. `is_relevant` says which exceptions are worth naming.
+    /// for a denial, and no text for no limit. `is_relevant` says which resources are worth naming in any case.
     pub(super) fn of(
         principal: &Principal,
         is_relevant: impl Fn(&str) -> bool,
@@ -84,21 +84,30 @@ impl Extent {
     ) -> Self {
         let (base, named) = (limit_on(None), named_resources(principal));
         let mut others = Vec::from_iter(named.iter().map(|resource| (resource, limit_on(Some(resource)))));
-        if others.iter().all(|(_, limit)| *limit == base) {
-            others.clear();
-        }
-        // An exception is like an unnamed resource, and yet unlike the wildcard or the parent that it is taken from.
+        // One that is like an unnamed resource may yet be unlike the wildcard or the parent above it.
+        let differing =
+            Vec::from_iter(others.iter().filter(|(_, limit)| *limit != base).map(|(resource, _)| *resource));
+        let has_tree = principal.policy().definition().resources != Default::default();
         let excepted = resources_in(principal, |within| within.except.iter());
-        others.retain(|(resource, limit)| *limit != base || (excepted.contains(*resource) && is_relevant(resource)));
+        let may_be_below = |resource: &String| {
+            (base.is_some() || excepted.contains(resource))
+                && differing.iter().any(|above| has_tree || covers(above, resource))
+        };
+        others.retain(|(resource, limit)| *limit != base || (may_be_below(resource) && is_relevant(resource)));
         let parts = others.iter().map(|(resource, limit)| match limit {
             Some(limit) => format!("on {resource} {limit}").trim_end().to_owned(),
             None => format!("not on {resource}"),
         });
-        match base {
-            None if others.is_empty() => Self::Nothing,
-            Some(limit) if others.is_empty() && limit.is_empty() => Self::All,
-            _ => Self::Part(Vec::from_iter(base.into_iter().filter(|limit| !limit.is_empty()).chain(parts)).join(", ")),
-        }
+        let is_any_allowed = others.iter().any(|(_, limit)| limit.is_some());
+        let parts = match base {
+            None if others.is_empty() => return Self::Nothing,
+            Some(limit) if others.is_empty() && limit.is_empty() => return Self::All,
+            Some(limit) if is_any_allowed => {
+                Vec::from_iter(parts.chain([format!("on any other {limit}").trim_end().into()]))
+            }
+            base => Vec::from_iter(base.into_iter().filter(|limit| !limit.is_empty()).chain(parts)),
+        };
+        Self::Part(parts.join(", "))
     }
 }
 

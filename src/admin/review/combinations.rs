@@ -5,9 +5,9 @@ use std::collections::BTreeSet;
 
 use foldhash::HashMap;
 
+use super::placeholders::answer_for_probe;
 use super::probes::{Probe, is_placeholder};
 use super::subtree::with_also_needed;
-use super::who::answer_for_probe;
 use super::{Answer, Question};
 use crate::config::Api;
 use crate::engine::caller::Caller;

@@ -4,22 +4,17 @@ use foldhash::HashMap;
 use indexmap::IndexSet;
 use jiff::Timestamp;
 use serde::Serialize;
-use serde_json::Value;
 
-use super::access::{Extent, Sample, UNNAMED, named_resources, samples_of_pattern};
-use super::combinations::{Combinations, MAX_TRIED};
-use super::probes::{ANY_CREDENTIAL, Origin, is_placeholder, origins, placeholder_caller, probes};
+use super::combinations::MAX_TRIED;
+use super::forms::{Forms, MAX_RESOURCES};
+use super::probes::{ANY_CREDENTIAL, Origin, origins, placeholder_caller, probes};
 use super::{Answer, Credentials, Question, tenants};
 use crate::config::Api;
 use crate::enforce::Refusal;
 use crate::engine::caller::{Caller, KEYS};
 use crate::engine::policy::{Subject, Via};
-use crate::engine::route::decode_parameters;
 use crate::identity::store::KeyStore;
 use crate::source::closest;
-
-/// So many of a question's values are tried in every mix over the placeholders. Each of the rest is tried for all at once.
-const MAX_VALUES: usize = 5;
 
 #[derive(Default, Serialize)]
 pub(crate) struct Grantee {
@@ -116,7 +111,7 @@ pub(crate) fn who(
             name,
             ..Grantee::new(api, answer, caller.as_ref().filter(|_| kind != "key" && !is_everyone))
         };
-        let row = forms.with_ends(api, caller.as_ref(), row)?;
+        let row = row.with_ends(api, &forms, caller.as_ref())?;
         if of_everyone.and_then(|at| rows.get(at)).is_none_or(|all| !row.says_the_same_as(all)) {
             of_everyone = of_everyone.or(((row.kind, row.name.as_str()) == ANY_CREDENTIAL).then_some(rows.len()));
             rows.push(row);
@@ -128,17 +123,20 @@ pub(crate) fn who(
     let seen = seen.into_iter().filter(|(_, caller)| credentials.check_revocations(caller).is_ok());
     add_seen(api, &forms, seen, of_everyone, &mut rows)?;
 
-    let (kind, mut combinations) = ("combination", Combinations::search(api, question, &denied, false)?);
+    let (kind, mut combinations) = ("combination", forms.combinations(api, &denied, false)?);
     // Each role would repeat the rows of the subjects that hold it.
     if combinations.allowed.is_empty() {
-        combinations = Combinations::search(api, question, &denied, true)?;
+        combinations = forms.combinations(api, &denied, true)?;
     }
     for (name, caller, answer) in combinations.allowed {
         let row = Grantee { kind, name, members_unknown: has_provider, ..Grantee::new(api, answer, Some(&caller)) };
-        rows.push(forms.with_ends(api, Some(&caller), row)?);
+        rows.push(row.with_ends(api, &forms, Some(&caller))?);
     }
     if combinations.is_cut_short {
-        let (name, reason) = ("perhaps further combinations".into(), format!("only {MAX_TRIED} were tried"));
+        let (name, reason) = (
+            "perhaps further combinations".into(),
+            format!("only {MAX_TRIED} were tried, on {MAX_RESOURCES} resources at most"),
+        );
         rows.push(Grantee { kind, name, reason, ..Grantee::default() });
     }
     Ok(rows)
@@ -164,7 +162,7 @@ fn add_seen(
             own.and_then(|at| rows.get_mut(at)).into_iter().for_each(|row| row.open.push(doubt.clone()));
             continue;
         }
-        let mut row = forms.with_ends(api, Some(&caller), Grantee::new(api, answer, None))?;
+        let mut row = Grantee::new(api, answer, None).with_ends(api, forms, Some(&caller))?;
         if [own, of_everyone].iter().filter_map(|at| rows.get((*at)?)).any(|other| row.says_the_same_as(other)) {
             continue;
         }
@@ -180,114 +178,6 @@ fn add_seen(
     let place = place.unwrap_or(rows.len());
     rows.splice(place..place, added);
     Ok(())
-}
-
-/// The requests that a question stands for. One that is written as a route's pattern means each of its methods, on any
-/// resource.
-struct Forms {
-    first: Question,
-    of_route: Vec<(Sample, Question)>,
-}
-
-impl Forms {
-    fn new(api: &Api, question: &Question) -> Result<Self, String> {
-        let Some(line) = question.request_line()? else {
-            return Ok(Self { first: question.clone(), of_route: Vec::new() });
-        };
-        let query = line.target.get(line.path().len()..).unwrap_or_default();
-        let of_route = Vec::from_iter(samples_of_pattern(api, &line)?.into_iter().flatten().map(|sample| {
-            let request = Some(format!("{} {}{}{query}", sample.method, api.gate.prefix, sample.path));
-            (sample, Question { request, ..question.clone() })
-        }));
-        Ok(Self { first: of_route.first().map_or(question, |(_, first)| first).clone(), of_route })
-    }
-
-    fn answer(&self, api: &Api, caller: Option<&Caller>) -> Result<Answer, String> {
-        if self.of_route.is_empty() {
-            let answer = answer_for_probe(api, &self.first, caller)?;
-            let is_open = answer.is_allowed() && self.first.permission.is_some() && self.first.resource.is_none();
-            return Ok(if is_open { with_resources(api, &self.first, caller, answer) } else { answer });
-        }
-        let (principal, mut denial) = (api.gate.policy.principal(caller), None);
-        let named = named_resources(&principal);
-        for (at, (sample, question)) in self.of_route.iter().enumerate() {
-            // No other method helps someone who lacks the permission.
-            if at > 0 && sample.needs(api).all.iter().any(|name| principal.ask_anywhere(name).is_err()) {
-                continue;
-            }
-            let touched = Vec::from_iter(named.iter().filter(|resource| sample.may_touch(api, resource)));
-            for on in [None].into_iter().chain(touched.iter().copied().map(Some)) {
-                let mut answer = answer_for_probe(api, &Question { on: on.cloned(), ..question.clone() }, caller)?;
-                if !answer.is_allowed() {
-                    denial.get_or_insert(answer);
-                    continue;
-                }
-                if let Some(Extent::Part(part)) = (!touched.is_empty()).then(|| sample.extent(api, &principal)) {
-                    answer.restriction = Some(part);
-                }
-                if at > 0 {
-                    answer.reason =
-                        format!("{}, though only some methods, such as {}, are allowed", answer.reason, sample.method);
-                }
-                return Ok(answer);
-            }
-        }
-        Ok(denial.unwrap_or_default())
-    }
-
-    /// Adds to the row of a caller who is allowed when they no longer will be, and how their limits change before that.
-    fn with_ends(&self, api: &Api, caller: Option<&Caller>, mut row: Grantee) -> Result<Grantee, String> {
-        let Some(caller) = caller else { return Ok(row) };
-        let now = caller.as_of.unwrap_or_else(Timestamp::now);
-        let at = |time| self.answer(api, Some(&Caller { as_of: Some(time), ..caller.clone() }));
-        let mut previous = now;
-        row.expires = caller.expires;
-        for end in api.gate.policy.ends_of(caller, now).take_while(|end| caller.expires.is_none_or(|last| *end < last))
-        {
-            let (before, after) = (at(previous)?, at(end)?);
-            if !after.is_allowed() {
-                row.expires = Some(end);
-                break;
-            }
-            if (&before.restriction, &before.tenants) != (&after.restriction, &after.tenants) {
-                let later = Grantee::new(api, after, None);
-                let limit =
-                    Some(later.only_where()).filter(|only| !only.is_empty()).map(|only| format!(", only where {only}"));
-                row.reason += &format!("; from {end}, {}{}", later.reason, limit.unwrap_or_default());
-            }
-            previous = end;
-        }
-        Ok(row)
-    }
-}
-
-/// For a permission that holds somewhere: asks about each resource that the caller's grants name, and about any other.
-fn with_resources(api: &Api, question: &Question, caller: Option<&Caller>, answer: Answer) -> Answer {
-    let on = |resource: Option<&str>| {
-        let question = Question { resource: Some(resource.unwrap_or(UNNAMED).into()), ..question.clone() };
-        answer_in_any_tenant(api, &question, caller).ok().filter(Answer::is_allowed)
-    };
-    let limit = |there: Answer| {
-        let tenants = (there.tenants != answer.tenants).then(|| format!("in {}", there.tenants.join(", ")));
-        Vec::from_iter(tenants.into_iter().chain(there.restriction.map(|only| format!("where {only}")))).join(" ")
-    };
-    let principal = api.gate.policy.principal(caller);
-    if principal.grants().all(|(_, grant, _)| grant.within.is_none()) {
-        return answer;
-    }
-    let restriction = match Extent::of(&principal, |_| true, |resource| on(resource).map(limit)) {
-        Extent::All => None,
-        Extent::Part(part)
-            if part.strip_prefix("where ") == answer.restriction.as_deref() && answer.restriction.is_some() =>
-        {
-            answer.restriction
-        }
-        Extent::Part(part) => Some(part),
-        Extent::Nothing => Some("on some resources".into()),
-    };
-    // The widest grant is the one to name.
-    let (reason, rules) = on(None).map_or((answer.reason, answer.rules), |widest| (widest.reason, widest.rules));
-    Answer { restriction, reason, rules, ..answer }
 }
 
 /// What the question asks for, from the answer to a caller who holds nothing.
@@ -318,96 +208,6 @@ pub(crate) fn why_nobody(question: &Question, api: Option<&Api>) -> Result<Strin
     Ok(asked_of(api, question)?.reason)
 }
 
-/// A placeholder such as `«user»` equals no value in a request, though a real caller's name may. So where a rule names
-/// the caller, a probe that is denied is tried again with the question's own values.
-pub(super) fn answer_for_probe(api: &Api, question: &Question, probe: Option<&Caller>) -> Result<Answer, String> {
-    let answer = answer_in_any_tenant(api, question, probe)?;
-    let Some(probe) = probe.filter(|probe| !answer.is_allowed() && probe.is_placeholder) else { return Ok(answer) };
-    let policy = &api.gate.policy;
-    let roles_of = |caller| Vec::from_iter(policy.principal(Some(caller)).roles().map(|(role, _)| role));
-    let roles = roles_of(probe);
-    let rules = roles.iter().flat_map(|role| {
-        let tenants = role.tenant.iter().flat_map(|names| names.iter().map(ToString::to_string));
-        let filters = role.filters().map(|filter| filter.value.to_string());
-        filters.chain(role.grants.iter().map(ToString::to_string)).chain(tenants)
-    });
-    let rules = Vec::from_iter(rules.filter(|rule| rule.contains('$')));
-    if rules.is_empty() {
-        return Ok(answer);
-    }
-
-    let query = question.request.as_deref().and_then(|line| Some(line.split_once('?')?.1));
-    let in_query = decode_parameters(query).map(|(_, _, value)| value.into_owned());
-    let in_resource = answer.resource.iter().flat_map(|name| name.rsplit([':', '/'])).map(String::from);
-    let mut values: IndexSet<_> = question.tenant.iter().cloned().chain(in_resource).chain(in_query).collect();
-    let inner = rules.iter().flat_map(|rule| text_around_placeholders(rule)).flat_map(|(before, after)| {
-        values.iter().filter_map(move |value| Some(value.strip_prefix(before)?.strip_suffix(after)?.to_owned()))
-    });
-    values.extend(Vec::from_iter(inner));
-    // The last value is for an inspection that refuses the placeholder's characters.
-    let mixed = Vec::from_iter(values.iter().take(MAX_VALUES).map(String::as_str).chain(["someone"]));
-    let alone = values.iter().skip(MAX_VALUES).flat_map(|value| with_values(api, probe, &[value]));
-    for caller in with_values(api, probe, &mixed).into_iter().chain(alone) {
-        let other = answer_in_any_tenant(api, question, Some(&caller))?;
-        // A value that brings a role is a subject, and has a row of its own.
-        let has_same_roles = other.roles.iter().map(|role| &role.name).eq(roles.iter().map(|role| &role.name.value));
-        if other.is_allowed() && has_same_roles {
-            return Ok(Answer {
-                restriction: Some("the caller's name, groups and claims fit the request".into()),
-                ..other
-            });
-        }
-    }
-    Ok(answer)
-}
-
-/// If the question names no tenant, the answer has each in which the caller is allowed by naming it.
-fn answer_in_any_tenant(api: &Api, question: &Question, caller: Option<&Caller>) -> Result<Answer, String> {
-    let principal = api.gate.policy.principal(caller);
-    let mut allowed = Vec::new();
-    for tenant in tenants::to_try(&principal).into_iter().filter(|_| question.tenant.is_none()) {
-        let answer = Question { tenant: Some(tenant), ..question.clone() }.answer_as(api, &principal)?;
-        allowed.extend(Some(answer).filter(Answer::is_allowed));
-    }
-    let tenants = allowed.iter().flat_map(|answer| answer.tenants.clone()).collect();
-    let restrictions: IndexSet<_> = allowed.iter().map(|answer| &answer.restriction).collect();
-    let of_tenant = |answer: &Answer| {
-        format!("{} in {}", answer.restriction.as_deref().unwrap_or("all objects"), answer.tenants.join(", "))
-    };
-    let each = (restrictions.len() > 1).then(|| Vec::from_iter(allowed.iter().map(of_tenant)).join("; "));
-    match allowed.into_iter().next() {
-        Some(first) => Ok(Answer { tenants, restriction: each.or(first.restriction), ..first }),
-        None => question.answer_as(api, &principal),
-    }
-}
-
-/// What stands on both sides of each placeholder within its segment or value, as `team-` does in `ca:team-$user.name$`.
-fn text_around_placeholders(rule: &str) -> impl Iterator<Item = (&str, &str)> {
-    let words = rule.split([':', '/', '=', ' ', ',', '&', '|', '(', ')', '`']);
-    words.filter_map(|word| Some((word.split_once('$')?.0, word.rsplit_once('$')?.1)))
-}
-
-/// The probe with each choice of a user, a further group and a value for its claims.
-fn with_values(api: &Api, probe: &Caller, values: &[&str]) -> Vec<Caller> {
-    let mut all = Vec::new();
-    let users = if is_placeholder(&probe.user) { values } else { &[probe.user.as_str()] };
-    for user in users {
-        for (group, claim) in values.iter().flat_map(|group| values.iter().map(move |claim| (group, claim))) {
-            let mut caller = Caller { user: (*user).into(), ..probe.clone() };
-            caller.groups.retain(|group| !is_placeholder(group));
-            caller.groups.push((*group).into());
-            for path in api.gate.policy.claims_read() {
-                if path.find(&probe.claims).and_then(Value::as_str).is_some_and(is_placeholder) {
-                    path.set(&mut caller.claims, (*claim).into());
-                }
-            }
-            all.push(caller);
-        }
-    }
-    all.dedup();
-    all
-}
-
 impl Grantee {
     /// The tenants and objects to which it is limited, or nothing.
     pub(crate) fn only_where(&self) -> String {
@@ -418,6 +218,31 @@ impl Grantee {
     /// A filter on objects is an open step too, and [`Self::only_where`] has it.
     pub(crate) fn other_open_steps(&self) -> impl Iterator<Item = &String> {
         self.open.iter().filter(|step| self.restriction.as_ref().is_none_or(|only| !step.contains(only)))
+    }
+
+    /// Adds to the row of a caller who is allowed when they no longer will be, and how their limits change before that.
+    fn with_ends(mut self, api: &Api, forms: &Forms, caller: Option<&Caller>) -> Result<Self, String> {
+        let Some(caller) = caller else { return Ok(self) };
+        let now = caller.as_of.unwrap_or_else(Timestamp::now);
+        let at = |time| forms.answer(api, Some(&Caller { as_of: Some(time), ..caller.clone() }));
+        let mut previous = now;
+        self.expires = caller.expires;
+        for end in api.gate.policy.ends_of(caller, now).take_while(|end| caller.expires.is_none_or(|last| *end < last))
+        {
+            let (before, after) = (at(previous)?, at(end)?);
+            if !after.is_allowed() {
+                self.expires = Some(end);
+                break;
+            }
+            if (&before.restriction, &before.tenants) != (&after.restriction, &after.tenants) {
+                let later = Self::new(api, after, None);
+                let limit =
+                    Some(later.only_where()).filter(|only| !only.is_empty()).map(|only| format!(", only where {only}"));
+                self.reason += &format!("; from {end}, {}{}", later.reason, limit.unwrap_or_default());
+            }
+            previous = end;
+        }
+        Ok(self)
     }
 
     fn says_the_same_as(&self, other: &Self) -> bool {
