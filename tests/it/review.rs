@@ -247,6 +247,9 @@ fn who_shows_where_a_permission_on_resources_ends() {
     let role = |name: &str, rest: &str| format!("[apis.a.roles.{name}]\nusers = 'cy'\n{rest}\n");
     for (within, only) in [
         ("on = 'report:x', global = true", "on report:x, and where no resource is named"),
+        ("on = [], global = true", "no resource is named"),
+        ("on = 'report:*', except = 'report:$user.groups$'", "on report:*, not on report:«groups»"),
+        ("on = '*', except = 'report:x' }, { permissions = 'read', on = 'report:y'", "not on report:x"),
         ("on = 'report:*', except = 'report:secret'", "on report:*, not on report:secret"),
     ] {
         let roles = role("some", &format!("grant = [{{ permissions = 'delete', {within} }}]"));
@@ -295,11 +298,12 @@ fn who_leaves_out_no_resource_on_which_access_holds() {
             &[permission],
             ("cy", "they also get `read`"),
         ),
+        (&in_tree, [on(cy, "delete", "report:*"), on(cy, "read", "team:a")], &[pattern], ("cy", "on report:x")),
         (
             &in_tree,
-            [on(cy, "delete", "report:*"), on(cy, "read", "team:a")],
+            [on("groups = 'g'", "delete", "report:*"), on("groups = 'h'", "read", "team:a")],
             &[pattern],
-            ("cy", "on some resources, such as report:x"),
+            ("group g and group h", "on report:x"),
         ),
         (
             needs_read,

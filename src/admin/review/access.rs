@@ -4,13 +4,13 @@ use http::Method;
 use indexmap::IndexSet;
 
 use super::question::name_tenants;
-use super::{Needs, RequestLine, tenants};
+use super::{Needs, RequestLine, tenants, with_also_needed};
 use crate::authorize::{Driver, authorize_now};
 use crate::config::Api;
 use crate::enforce::UpstreamRequest;
 use crate::engine::filter::{Part, RowFilter, Text};
 use crate::engine::gate::{ResolvedAttributes, Routed, may_shadow};
-use crate::engine::policy::{Principal, Question, Within, covers};
+use crate::engine::policy::{Grant, Policy, Principal, Question, Within, covers};
 use crate::engine::route::{CanonicalPath, Methods, Pattern, Resolves, Route};
 
 /// Stands for a resource that no grant names.
@@ -75,25 +75,38 @@ pub(super) fn samples_of_pattern(api: &Api, line: &RequestLine) -> Result<Option
 }
 
 impl Extent {
-    /// `limit_on` gives what limits the caller on one of the resources that their grants name, or on any other: `None`
-    /// for a denial, and no text for no limit. `is_relevant` says which resources are worth naming in any case.
+    /// `limit_on` gives what limits the caller on one resource, or on any that their grants do not name: `None` for a
+    /// denial, and no text for no limit. `needed` are the permissions on which that depends.
     pub(super) fn of(
         principal: &Principal,
-        is_relevant: impl Fn(&str) -> bool,
+        needed: &IndexSet<String>,
         limit_on: impl Fn(Option<&str>) -> Option<String>,
     ) -> Self {
-        let (base, named) = (limit_on(None), named_resources(principal));
+        let (policy, base, named) = (principal.policy(), limit_on(None), named_resources(principal));
         let mut others = Vec::from_iter(named.iter().map(|resource| (resource, limit_on(Some(resource)))));
+        let children = children_of_wildcards(policy, &named, needed).map(|child| (child, limit_on(Some(child))));
+        let is_new =
+            |(child, limit): &(&String, _)| !others.iter().any(|(above, same)| covers(above, child) && same == limit);
+        others.extend(Vec::from_iter(children.filter(is_new)));
+
         // One that is like an unnamed resource may yet be unlike the wildcard or the parent above it.
         let differing =
             Vec::from_iter(others.iter().filter(|(_, limit)| *limit != base).map(|(resource, _)| *resource));
-        let has_tree = principal.policy().definition().resources != Default::default();
-        let excepted = resources_in(principal, |within| within.except.iter());
+        let has_tree = policy.definition().resources != Default::default();
+        let gives = |grant: &Grant| {
+            needed.iter().any(|name| policy.satisfiers(name).iter().any(|name| covers(&grant.permission, name)))
+        };
+        let own = resources_in(
+            principal,
+            gives,
+            |within| if base.is_some() { within.on.iter() } else { within.except.iter() },
+        );
         let may_be_below = |resource: &String| {
-            (base.is_some() || excepted.contains(resource))
+            resource != "*"
+                && own.contains(resource)
                 && differing.iter().any(|above| has_tree || covers(above, resource))
         };
-        others.retain(|(resource, limit)| *limit != base || (may_be_below(resource) && is_relevant(resource)));
+        others.retain(|(resource, limit)| *limit != base || may_be_below(resource));
         let parts = others.iter().map(|(resource, limit)| match limit {
             Some(limit) => format!("on {resource} {limit}").trim_end().to_owned(),
             None => format!("not on {resource}"),
@@ -141,6 +154,12 @@ impl Sample {
 
     pub(crate) fn needs(&self, api: &Api) -> Needs {
         self.route(api).map(Needs::of).unwrap_or_default()
+    }
+
+    /// The route's permissions, and those that they need in turn.
+    pub(super) fn needed(&self, api: &Api) -> IndexSet<String> {
+        let Needs { all, any } = self.needs(api);
+        all.iter().chain(&any).flat_map(|name| with_also_needed(&api.gate.policy, name)).map(String::from).collect()
     }
 
     /// The route as a client would write it, with the API's prefix.
@@ -196,7 +215,7 @@ impl Sample {
         let limit =
             |row_filter: RowFilter| row_filter.filter().map(|filter| format!("where {filter}")).unwrap_or_default();
         let limit_on = |resource: Option<&str>| self.row_filter(api, principal, resource).map(limit);
-        Extent::of(principal, |resource| self.may_touch(api, resource), limit_on)
+        Extent::of(principal, &self.needed(api), limit_on)
     }
 
     fn routed<'a>(&'a self, api: &'a Api) -> Option<Routed<'a>> {
@@ -206,14 +225,31 @@ impl Sample {
 
 /// Those that the caller's grants name. One that ends in `*` stands for all with that start, and matches as they do.
 pub(super) fn named_resources(principal: &Principal) -> IndexSet<String> {
-    resources_in(principal, |within| within.on.iter().chain(&within.except))
+    resources_in(principal, |_| true, |within| within.on.iter().chain(&within.except))
+}
+
+/// Where several permissions are needed, grants on a wildcard and on a parent may meet in a resource that neither names.
+pub(super) fn children_of_wildcards<'a>(
+    policy: &'a Policy,
+    named: &IndexSet<String>,
+    needed: &IndexSet<String>,
+) -> impl Iterator<Item = &'a String> {
+    let wildcards =
+        Vec::from_iter(named.iter().filter(|one| one.ends_with('*') && needed.len() > 1 && named.len() > 1));
+    let is_covered =
+        move |child: &&String| wildcards.iter().any(|above| covers(above, child)) && !named.contains(*child);
+    policy.definition().resources.parents.keys().filter(is_covered)
 }
 
 fn resources_in<'a, I: Iterator<Item = &'a Text>>(
     principal: &Principal<'a>,
+    is_wanted: impl Fn(&Grant) -> bool,
     part: impl Fn(&'a Within) -> I,
 ) -> IndexSet<String> {
-    let texts = principal.grants().filter_map(|(_, grant, _)| grant.within.as_deref()).flat_map(part);
+    let texts = principal
+        .grants()
+        .filter_map(|(_, grant, _)| grant.within.as_deref().filter(|_| is_wanted(grant)))
+        .flat_map(part);
     let pattern =
         |text: Text| text.parts().iter().map(|part| if let Part::Literal(text) = part { text } else { "*" }).collect();
     texts.flat_map(|text| principal.candidates(text)).map(pattern).collect()

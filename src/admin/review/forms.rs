@@ -3,9 +3,9 @@
 
 use indexmap::IndexSet;
 
-use super::access::{Extent, Sample, UNNAMED, named_resources, samples_of_pattern};
+use super::access::{Extent, Sample, UNNAMED, children_of_wildcards, named_resources, samples_of_pattern};
 use super::combinations::Combinations;
-use super::placeholders::answer_for_probe;
+use super::placeholders::{answer_for_probe, answer_in_any_tenant};
 use super::probes::Probe;
 use super::subtree::with_also_needed;
 use super::{Answer, Question};
@@ -67,14 +67,20 @@ impl Forms {
     pub(super) fn combinations(&self, api: &Api, denied: &[Probe], with_roles: bool) -> Result<Combinations, String> {
         let mut found = Combinations::search(api, &self.first, denied, with_roles)?;
         let Some((sample, _)) = self.of_route.first() else { return Ok(found) };
-        let (needed, policy) = (needed_by(api, sample), &api.gate.policy);
-        let has_part = |(.., caller): &&Probe| {
-            let principal = policy.principal(caller.as_ref());
-            needed.iter().any(|name| principal.ask_anywhere(name).is_ok())
-        };
-        let subjects = Vec::from_iter(denied.iter().filter(|_| needed.len() > 1).filter(has_part).cloned());
+        let (needed, policy) = (sample.needed(api), &api.gate.policy);
+        let holds = |(.., caller): &Probe, name: &str| policy.principal(caller.as_ref()).ask_anywhere(name).is_ok();
+        let has_part = |probe: &&Probe| needed.len() > 1 && needed.iter().any(|name| holds(probe, name));
+        let subjects = Vec::from_iter(denied.iter().filter(has_part).cloned());
+        if !sample
+            .needs(api)
+            .all
+            .iter()
+            .all(|name| subjects.iter().any(|probe| probe.0 != "scope" && holds(probe, name)))
+        {
+            return Ok(found);
+        }
         let named = subjects.iter().flat_map(|(.., caller)| named_resources(&policy.principal(caller.as_ref())));
-        let named: IndexSet<_> = named.filter(|resource| sample.may_touch(api, resource)).collect();
+        let named = candidates(api, sample, &named.collect());
         found.is_cut_short |= named.len() > MAX_RESOURCES;
         for on in named.into_iter().take(MAX_RESOURCES) {
             let more =
@@ -91,22 +97,21 @@ impl Forms {
     }
 }
 
-/// The route's permissions, and those that they need in turn.
-fn needed_by(api: &Api, sample: &Sample) -> IndexSet<String> {
-    let needs = sample.needs(api);
-    let own = needs.all.iter().chain(&needs.any);
-    own.flat_map(|name| with_also_needed(&api.gate.policy, name)).map(String::from).collect()
+/// The resources on which the route may answer otherwise than on an unnamed one.
+fn candidates(api: &Api, sample: &Sample, named: &IndexSet<String>) -> Vec<String> {
+    let needed = sample.needed(api);
+    let all = named.iter().chain(children_of_wildcards(&api.gate.policy, named, &needed));
+    all.filter(|resource| sample.may_touch(api, resource)).cloned().collect()
 }
 
 /// The first answer that allows, with the tenants of all that do. Otherwise the denial on an unnamed resource.
 fn on_any_resource(api: &Api, sample: &Sample, question: &Question, principal: &Principal) -> Result<Answer, String> {
-    let (policy, named) = (&api.gate.policy, named_resources(principal));
+    let (policy, touched) = (&api.gate.policy, candidates(api, sample, &named_resources(principal)));
     let ask = |on: Option<&String>| {
         answer_for_probe(api, &Question { on: on.cloned(), ..question.clone() }, principal.caller())
     };
-    let touched = Vec::from_iter(named.iter().filter(|resource| sample.may_touch(api, resource)));
     let mut answer = ask(None)?;
-    for &resource in &touched {
+    for resource in &touched {
         if answer.is_allowed() && !policy.has_tenants() {
             break;
         }
@@ -119,32 +124,26 @@ fn on_any_resource(api: &Api, sample: &Sample, question: &Question, principal: &
             }
         }
     }
-    if answer.is_allowed() {
-        if let Some(Extent::Part(part)) = (!touched.is_empty()).then(|| sample.extent(api, principal)) {
-            answer.restriction = Some(part);
-        }
-        return Ok(answer);
-    }
-    // Grants on a wildcard and on a parent may meet in a resource that neither names.
-    let held = needed_by(api, sample).iter().filter(|name| principal.ask_anywhere(name).is_ok()).count();
-    for child in policy.definition().resources.parents.keys().filter(|_| held > 1 && !touched.is_empty()) {
-        let other = ask(Some(child))?;
-        if other.is_allowed() {
-            return Ok(Answer { restriction: Some(format!("on some resources, such as {child}")), ..other });
-        }
+    if let Some(Extent::Part(part)) =
+        (answer.is_allowed() && !touched.is_empty()).then(|| sample.extent(api, principal))
+    {
+        answer.restriction = Some(part);
     }
     Ok(answer)
 }
 
 /// For a permission that holds somewhere: asks about each resource that the caller's grants name, and about any other.
 fn with_resources(api: &Api, question: &Question, permission: &str, principal: &Principal, answer: Answer) -> Answer {
-    let needed = Vec::from_iter(with_also_needed(&api.gate.policy, permission));
+    let needed: IndexSet<_> = with_also_needed(&api.gate.policy, permission).map(String::from).collect();
     if needed.len() == 1 && principal.grants().all(|(_, grant, _)| grant.within.is_none()) {
         return answer;
     }
     let on = |resource: Option<&str>| {
         let question = Question { resource: Some(resource.unwrap_or(UNNAMED).into()), ..question.clone() };
-        answer_for_probe(api, &question, principal.caller()).ok().filter(Answer::is_allowed)
+        // One that is named after the caller would no longer be, if other names were tried.
+        let ask =
+            if resource.is_some_and(|name| name.contains('«')) { answer_in_any_tenant } else { answer_for_probe };
+        ask(api, &question, principal.caller()).ok().filter(Answer::is_allowed)
     };
     let limit = |there: Answer| {
         let tenants = (there.tenants != answer.tenants).then(|| format!("in {}", there.tenants.join(", ")));
@@ -154,7 +153,7 @@ fn with_resources(api: &Api, question: &Question, permission: &str, principal: &
     let is_global =
         widest.is_none() && answer_for_probe(api, &exact, principal.caller()).is_ok_and(|answer| answer.is_allowed());
     let lacking = needed.iter().find(|name| principal.ask_anywhere(name).is_err());
-    let restriction = match (Extent::of(principal, |_| true, |resource| on(resource).map(limit)), lacking) {
+    let restriction = match (Extent::of(principal, &needed, |resource| on(resource).map(limit)), lacking) {
         (Extent::All, _) => None,
         (Extent::Part(part), _) if is_global => Some(format!("{part}, and where no resource is named")),
         (Extent::Part(part), _) => match widest.as_ref().and_then(|widest| widest.restriction.as_ref()) {
@@ -162,6 +161,10 @@ fn with_resources(api: &Api, question: &Question, permission: &str, principal: &
             _ => Some(part),
         },
         (Extent::Nothing, Some(name)) => Some(format!("they also get `{name}`")),
+        (Extent::Nothing, None) if is_global => Some("no resource is named".into()),
+        (Extent::Nothing, None) if needed.len() > 1 => {
+            Some("the other permissions that it needs hold on the same resource".into())
+        }
         (Extent::Nothing, None) => Some("on some resources".into()),
     };
     // The widest grant is the one to name.

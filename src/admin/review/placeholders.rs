@@ -56,7 +56,7 @@ pub(super) fn answer_for_probe(api: &Api, question: &Question, probe: Option<&Ca
 }
 
 /// If the question names no tenant, the answer has each in which the caller is allowed by naming it.
-fn answer_in_any_tenant(api: &Api, question: &Question, caller: Option<&Caller>) -> Result<Answer, String> {
+pub(super) fn answer_in_any_tenant(api: &Api, question: &Question, caller: Option<&Caller>) -> Result<Answer, String> {
     let principal = api.gate.policy.principal(caller);
     let mut allowed = Vec::new();
     for tenant in tenants::to_try(&principal).into_iter().filter(|_| question.tenant.is_none()) {
