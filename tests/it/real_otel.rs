@@ -1,6 +1,7 @@
 //! Spans at the OpenTelemetry Collector's own OTLP receiver, as otel-tui embeds it. What it has understood is read off
 //! its screen, in tmux.
 
+use rustix::process::{Pid, Signal, kill_process};
 use serde_json::json;
 
 use crate::connecting::assert_findings;
@@ -45,6 +46,9 @@ impl Drop for Receiver {
         if std::thread::panicking() {
             eprintln!("{}", self.tmux(&["capture-pane", "-p"]).out);
         }
+        // It outlives the hangup that the end of tmux sends.
+        let pid = self.tmux(&["display-message", "-p", "#{pane_pid}"]).out.trim().parse().ok().and_then(Pid::from_raw);
+        let _ = pid.map(|pid| kill_process(pid, Signal::KILL));
         self.tmux(&["kill-server"]);
     }
 }
